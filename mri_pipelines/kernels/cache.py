@@ -5,6 +5,7 @@ keeps an index that concurrent first runs can corrupt. Here each entry is one ch
 atomically and named by all that its code depends on. An entry that is missing or damaged is compiled again.
 """
 
+import ast
 import contextlib
 import functools
 import hashlib
@@ -14,7 +15,7 @@ import pickle
 import re
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -23,8 +24,12 @@ import numpy as np
 from numba.core import compiler, serialize
 from numba.core.caching import NullCache
 
-_KERNELS = Path(__file__).parent
-_SIBLING_IMPORT = re.compile(rb"^from mri_pipelines\.kernels(?:\.(\w+)| import (\([^)]*\)|.*))", re.MULTILINE)
+from mri_pipelines import kernels
+
+_PACKAGE = "mri_pipelines.kernels"
+_KERNELS = Path(kernels.__file__).parent
+#: An import statement at any depth. Parsing only these is much quicker than parsing whole files at every start.
+_IMPORT = re.compile(r"^[ \t]*((?:from +[\w.]+ +)?import +(?:\([^)]*\)|.*))", re.MULTILINE)
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 #: Read but never written: the container puts the kernels that it compiled ahead here.
 _PRECOMPILED = Path(sys.prefix, "share", "mri-pipelines", "kernels")
@@ -103,10 +108,35 @@ def _is_writable(folder: Path) -> bool:
 @functools.cache
 def _source_digest(source: Path) -> str:
     """Return a digest of a source file and of every kernel module that it imports, directly or not."""
-    text = source.read_bytes()
-    names = re.findall(r"\w+", b" ".join(b" ".join(found) for found in _SIBLING_IMPORT.findall(text)).decode())
-    imported = [path for name in sorted(set(names)) if (path := _KERNELS / f"{name}.py").exists()]
-    return hashlib.sha256(text + "".join(map(_source_digest, imported)).encode()).hexdigest()
+    found, waiting = {source}, [source]
+    while waiting:
+        imported = _imported_files(waiting.pop()) - found
+        found |= imported
+        waiting += imported
+    return hashlib.sha256(b"".join(path.read_bytes() for path in [source, *sorted(found - {source})])).hexdigest()
+
+
+@functools.cache
+def _imported_files(source: Path) -> frozenset[Path]:
+    """Return the files of the kernel modules and subpackages that a source file imports itself."""
+    names = [name for name in _imported_names(source) if name.startswith(f"{_PACKAGE}.")]
+    stems = [_KERNELS.joinpath(*name.removeprefix(f"{_PACKAGE}.").split(".")) for name in names]
+    return frozenset(path for stem in stems for path in (stem.with_suffix(".py"), stem / "__init__.py") if path.exists())
+
+
+def _imported_names(source: Path) -> Iterator[str]:
+    """Yield each dotted name that may be a module: ``from a import b`` gives ``a`` and ``a.b``."""
+    for text in _IMPORT.findall(source.read_text("utf-8")):
+        try:
+            statement = ast.parse(text).body[0]
+        except SyntaxError:  # a line of prose
+            continue
+        if isinstance(statement, ast.Import):
+            yield from (alias.name for alias in statement.names)
+        elif isinstance(statement, ast.ImportFrom):
+            if statement.level:
+                raise ImportError(f"{source}: kernels import by absolute names, which the cache can follow.")
+            yield from (str(statement.module), *(f"{statement.module}.{alias.name}" for alias in statement.names))
 
 
 @functools.cache
