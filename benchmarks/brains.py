@@ -20,9 +20,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mri_pipelines import diffusion, spectrum, t2
-from mri_pipelines.io.grid import Grid
-from mri_pipelines.io.nifti import write_nifti
-from mri_pipelines.io.xps import write_xps
+from mri_pipelines.io.acquisition.xps import write_xps
+from mri_pipelines.io.images.grid import Grid
+from mri_pipelines.io.images.nifti import write_nifti
 
 #: The shape, the masked voxels (None for the phantom's own mask) and the memory allowed, in GB.
 CASES = {

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from benchmarks.yard import Cost, print_costs, reference_folder, yards
 from mri_pipelines import diffusion
-from mri_pipelines.io.gradients import read_gradients
+from mri_pipelines.io.acquisition.gradients import read_gradients
 from mri_pipelines.xps import Xps
 
 _VOXELS = 8192

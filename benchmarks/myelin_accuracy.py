@@ -9,7 +9,7 @@ import numpy as np
 from benchmarks import myelin_cases
 from benchmarks.myelin_cases import Voxels, lesion_contrast
 from mri_pipelines import t2
-from mri_pipelines.kernels.jit import Floats
+from mri_pipelines.kernels.runtime.jit import Floats
 from mri_pipelines.t2.brain_phantom import GREY_MATTER, WHITE_MATTER
 
 BANDS = ((50, 150), (150, 300))

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import binary_dilation
 
-from mri_pipelines.kernels.jit import Floats
-from mri_pipelines.t2.basis import signed_basis
+from mri_pipelines.kernels.runtime.jit import Floats
 from mri_pipelines.t2.brain_phantom import LESION, WHITE_MATTER, T2Phantom, phantom
+from mri_pipelines.t2.echo_model.basis import signed_basis
 from mri_pipelines.t2.options import EchoTrainOptions
 
 #: Each pool's share, T2 (s) and standard deviation of log T2, as arrays over voxels or as numbers. Myelin is first.

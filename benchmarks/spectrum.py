@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from benchmarks.yard import Cost, print_costs, reference_folder, yards
 from mri_pipelines import spectrum
-from mri_pipelines.io import drsuite
-from mri_pipelines.spectrum import drsuite_phantom
+from mri_pipelines.io.drsuite import mat_files as drsuite
+from mri_pipelines.spectrum.phantoms import drsuite as drsuite_phantom
 
 _DEMO = spectrum.SpectrumOptions(smoothing=0.1, offset=True)
 #: The target, and DRSuite's LADMM at its best beta until its cost is within 1e-4 of the optimum: its time for an

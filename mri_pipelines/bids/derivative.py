@@ -12,8 +12,8 @@ from mri_pipelines.bids.discovery import Job
 from mri_pipelines.errors import InputError
 from mri_pipelines.io.atomic import check_writable, staged_files
 from mri_pipelines.io.digests import code_version, file_digest
-from mri_pipelines.io.settings import format_settings
-from mri_pipelines.io.text import read_json
+from mri_pipelines.io.results.settings import format_settings
+from mri_pipelines.io.text.reading import read_json
 from mri_pipelines.options import Settings
 
 RECORD_FORMAT_VERSION = 1

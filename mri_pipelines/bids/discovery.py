@@ -13,10 +13,10 @@ import numpy as np
 from mri_pipelines.bids.layout import BidsFile, Dataset
 from mri_pipelines.bids.selection import Selection
 from mri_pipelines.errors import InputError
-from mri_pipelines.io.derivatives import Destination
-from mri_pipelines.io.images import open_image
-from mri_pipelines.io.scan import Scan
-from mri_pipelines.io.text import look_up
+from mri_pipelines.io.acquisition.scan import Scan
+from mri_pipelines.io.images.reading import open_image
+from mri_pipelines.io.results.derivatives import Destination
+from mri_pipelines.io.text.reading import look_up
 
 SUFFIXES = ("MESE", "dwi", "IRT1")
 RAW_DIFFUSION = (

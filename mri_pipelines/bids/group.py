@@ -16,10 +16,10 @@ from mri_pipelines.bids.regions import LabelImages
 from mri_pipelines.bids.selection import Selection
 from mri_pipelines.errors import InputError, warn
 from mri_pipelines.io.atomic import staged_files
-from mri_pipelines.io.derivatives import SIDECAR_FORMAT_VERSION
 from mri_pipelines.io.digests import file_digest
-from mri_pipelines.io.image import positions_of
-from mri_pipelines.io.nifti import NiftiImage
+from mri_pipelines.io.images.base import positions_of
+from mri_pipelines.io.images.nifti import NiftiImage
+from mri_pipelines.io.results.derivatives import SIDECAR_FORMAT_VERSION
 from mri_pipelines.reports.group import Summary, group_report, mark_outliers, summarise
 from mri_pipelines.reports.page import write_report
 from mri_pipelines.voxels import Status

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from mri_pipelines.errors import InputError
-from mri_pipelines.io.text import read_json
+from mri_pipelines.io.text.reading import read_json
 
 _INDICES = ("run", "echo", "inv", "flip", "chunk")
 

@@ -15,8 +15,8 @@ from mri_pipelines.bids.selection import Selection
 from mri_pipelines.errors import InputError, RunError, warn
 from mri_pipelines.execution import RunOptions, run_workflow
 from mri_pipelines.io.atomic import atomic_path
-from mri_pipelines.io.derivatives import Destination
-from mri_pipelines.io.settings import format_settings, read_settings
+from mri_pipelines.io.results.derivatives import Destination
+from mri_pipelines.io.results.settings import format_settings, read_settings
 from mri_pipelines.options import Settings, describe_all
 from mri_pipelines.reports.page import Report, Section, Table, write_report
 from mri_pipelines.workflows.pipelines import PIPELINE_OPTIONS, planner

@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 
 from mri_pipelines.bids.layout import BidsFile
 from mri_pipelines.errors import InputError
-from mri_pipelines.io.grid import Grid
-from mri_pipelines.io.images import open_image
-from mri_pipelines.io.text import read_text
+from mri_pipelines.io.images.grid import Grid
+from mri_pipelines.io.images.reading import open_image
+from mri_pipelines.io.text.reading import read_text
 
 _MOST_LABELS = 10_000
 _OF_SCAN = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run", "chunk", "space")

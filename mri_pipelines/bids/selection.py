@@ -7,7 +7,7 @@ from typing import Any
 
 from mri_pipelines.bids.layout import BidsFile
 from mri_pipelines.errors import InputError
-from mri_pipelines.io.text import read_json
+from mri_pipelines.io.text.reading import read_json
 
 #: Filter files of other BIDS Apps spell entities out.
 _ENTITIES = {"session": "ses", "acquisition": "acq", "ceagent": "ce", "reconstruction": "rec", "direction": "dir"}

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from mri_pipelines.cli.arguments import Parser, add_options, add_run_arguments, add_scan_arguments
-from mri_pipelines.workflows.diffusion_options import DIFFUSION_OPTIONS
+from mri_pipelines.workflows.diffusion.options import DIFFUSION_OPTIONS
 
 
 def build_parser() -> Parser:
@@ -31,8 +31,8 @@ def main(words: Sequence[str]) -> int:
     """Run the command."""
     arguments = build_parser().parse_args(words)
     from mri_pipelines.cli.running import run_scan
-    from mri_pipelines.io.scan import Scan
-    from mri_pipelines.workflows.diffusion_plan import plan_diffusion
+    from mri_pipelines.io.acquisition.scan import Scan
+    from mri_pipelines.workflows.diffusion.plan import plan_diffusion
 
     bvals, bvecs = tuple(arguments.bval), tuple(arguments.bvec)
     scan = Scan(tuple(arguments.images), mask=arguments.mask, xps=arguments.xps, bvals=bvals, bvecs=bvecs)

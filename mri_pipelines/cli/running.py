@@ -10,9 +10,9 @@ from mri_pipelines.cli.arguments import given_settings
 from mri_pipelines.cli.main import quieten
 from mri_pipelines.errors import InputError
 from mri_pipelines.execution import RunOptions, run_workflow
-from mri_pipelines.io.derivatives import Destination, prefix_for
-from mri_pipelines.io.scan import Scan
-from mri_pipelines.io.settings import read_settings
+from mri_pipelines.io.acquisition.scan import Scan
+from mri_pipelines.io.results.derivatives import Destination, prefix_for
+from mri_pipelines.io.results.settings import read_settings
 from mri_pipelines.workflows.pipelines import PIPELINE_OPTIONS
 from mri_pipelines.workflows.plan import Plan
 

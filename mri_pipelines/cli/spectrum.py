@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from mri_pipelines.cli.arguments import Parser, add_options, add_run_arguments, add_scan_arguments
-from mri_pipelines.workflows.spectrum_options import SPECTRUM_OPTIONS
+from mri_pipelines.workflows.spectrum.options import SPECTRUM_OPTIONS
 
 
 def build_parser() -> Parser:
@@ -33,8 +33,8 @@ def main(words: Sequence[str]) -> int:
     """Run the command."""
     arguments = build_parser().parse_args(words)
     from mri_pipelines.cli.running import run_scan
-    from mri_pipelines.io.scan import Scan
-    from mri_pipelines.workflows.spectrum_plan import plan_spectrum
+    from mri_pipelines.io.acquisition.scan import Scan
+    from mri_pipelines.workflows.spectrum.plan import plan_spectrum
 
     scan = Scan(tuple(arguments.images), mask=arguments.mask, xps=arguments.xps)
     return run_scan(arguments, "spectrum", plan_spectrum, scan)

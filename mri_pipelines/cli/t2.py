@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from mri_pipelines.cli.arguments import Parser, add_options, add_run_arguments, add_scan_arguments
-from mri_pipelines.workflows.t2_options import T2_OPTIONS
+from mri_pipelines.workflows.t2.options import T2_OPTIONS
 
 
 def build_parser() -> Parser:
@@ -28,8 +28,8 @@ def main(words: Sequence[str]) -> int:
     """Run the command."""
     arguments = build_parser().parse_args(words)
     from mri_pipelines.cli.running import run_scan
-    from mri_pipelines.io.scan import Scan
-    from mri_pipelines.workflows.t2_plan import plan_t2
+    from mri_pipelines.io.acquisition.scan import Scan
+    from mri_pipelines.workflows.t2.plan import plan_t2
 
     scan = Scan(tuple(arguments.images), mask=arguments.mask, b1=arguments.b1, xps=arguments.xps)
     return run_scan(arguments, "t2", plan_t2, scan)

@@ -13,7 +13,7 @@ from mri_pipelines.errors import InputError, blame
 from mri_pipelines.xps.options import B0_THRESHOLD, PowderOptions
 
 if TYPE_CHECKING:
-    from mri_pipelines.io.acquisitions import Acquisition
+    from mri_pipelines.io.acquisition.xps_with_images import Acquisition
 
 _log = logging.getLogger("mri_pipelines")
 _LEAST_SI_B = 1e5
@@ -77,7 +77,8 @@ def _add_make_arguments(make: argparse.ArgumentParser) -> None:
 def main(words: Sequence[str]) -> int:
     """Run the command."""
     arguments = build_parser().parse_args(words)
-    from mri_pipelines.io import acquisitions, xps_tables
+    from mri_pipelines.io.acquisition import xps_tables
+    from mri_pipelines.io.acquisition import xps_with_images as acquisitions
 
     if arguments.action == "show":
         xps = acquisitions.read_acquisition(arguments.sources[0]).xps
@@ -100,9 +101,9 @@ def main(words: Sequence[str]) -> int:
 
 
 def _make(arguments: argparse.Namespace) -> tuple["Acquisition", Path | None]:
-    from mri_pipelines.io.acquisitions import is_xps_file
-    from mri_pipelines.io.xps import XPS_ENDING, path_beside
-    from mri_pipelines.io.xps_recipe import Recipe
+    from mri_pipelines.io.acquisition.xps import XPS_ENDING, path_beside
+    from mri_pipelines.io.acquisition.xps_recipe import Recipe
+    from mri_pipelines.io.acquisition.xps_with_images import is_xps_file
 
     recipe = Recipe(**{name: getattr(arguments, name) for name in Recipe.__annotations__})
     source = arguments.sources
@@ -110,7 +111,7 @@ def _make(arguments: argparse.Namespace) -> tuple["Acquisition", Path | None]:
 
 
 def _rearrange(arguments: argparse.Namespace, parts: list["Acquisition"]) -> "Acquisition":
-    from mri_pipelines.io.acquisitions import merge
+    from mri_pipelines.io.acquisition.xps_with_images import merge
 
     with blame(arguments.sources[0]):
         if arguments.action == "merge":
@@ -124,7 +125,7 @@ def _selection(arguments: argparse.Namespace, acquisition: "Acquisition") -> lis
     """Return the chosen volumes, counted from 0."""
     import numpy as np
 
-    from mri_pipelines.io.text import read_table
+    from mri_pipelines.io.text.reading import read_table
 
     xps = acquisition.xps
     if arguments.volumes:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from mri_pipelines.demo.dataset import Phantoms
 from mri_pipelines.diffusion.fibre_phantom import CROSSING, ONE_BUNDLE
-from mri_pipelines.io.nifti import NiftiImage
+from mri_pipelines.io.images.nifti import NiftiImage
 from mri_pipelines.t2.brain_phantom import LESION, WHITE_MATTER
 
 

@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 
 from mri_pipelines import __version__, diffusion, spectrum, t2
 from mri_pipelines.errors import InputError
+from mri_pipelines.io.acquisition.gradients import write_gradients
 from mri_pipelines.io.atomic import check_writable, staged_files
-from mri_pipelines.io.gradients import write_gradients
-from mri_pipelines.io.grid import Grid
-from mri_pipelines.io.nifti import write_nifti
-from mri_pipelines.io.text import read_json
+from mri_pipelines.io.images.grid import Grid
+from mri_pipelines.io.images.nifti import write_nifti
+from mri_pipelines.io.text.reading import read_json
 from mri_pipelines.xps import Xps
 
 #: Within the dataset.

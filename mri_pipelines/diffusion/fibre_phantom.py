@@ -11,7 +11,7 @@ from mri_pipelines.diffusion.moment_types import INDICES
 from mri_pipelines.diffusion.options import HydiOptions
 from mri_pipelines.diffusion.sh import hemisphere
 from mri_pipelines.errors import InputError
-from mri_pipelines.kernels.jit import Floats
+from mri_pipelines.kernels.runtime.jit import Floats
 from mri_pipelines.xps import Xps
 
 AIR, FLUID, GREY_MATTER, ONE_BUNDLE, CROSSING = range(5)

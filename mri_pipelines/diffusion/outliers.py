@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mri_pipelines.kernels.jit import Floats
+from mri_pipelines.kernels.runtime.jit import Floats
 
 # Each of the rule's three settings at strengths of 0, 10 … 100.
 _STRENGTHS = np.linspace(0, 100, 11)

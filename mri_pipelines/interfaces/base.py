@@ -12,10 +12,10 @@ from numpy.typing import DTypeLike, NDArray
 from mri_pipelines.errors import InputError, collect_warnings
 from mri_pipelines.interfaces.specs import trait_value
 from mri_pipelines.io.digests import write_manifest
-from mri_pipelines.io.grid import Grid
-from mri_pipelines.io.image import Image, positions_of
-from mri_pipelines.io.images import open_image, read_mask
-from mri_pipelines.io.nifti import write_volumes
+from mri_pipelines.io.images.base import Image, positions_of
+from mri_pipelines.io.images.grid import Grid
+from mri_pipelines.io.images.nifti import write_volumes
+from mri_pipelines.io.images.reading import open_image, read_mask
 from mri_pipelines.options import Options, describe
 from mri_pipelines.voxels import show_progress
 

@@ -10,9 +10,9 @@ from nipype.interfaces.io import add_traits
 
 from mri_pipelines.interfaces.base import Interface
 from mri_pipelines.interfaces.specs import InputSpec, MaskedInputSpec
-from mri_pipelines.io.chunks import MAX_CHUNKS, ChunkedImage, Layout
-from mri_pipelines.io.images import read_mask
-from mri_pipelines.io.series import Series
+from mri_pipelines.io.images.chunks import MAX_CHUNKS, ChunkedImage, Layout
+from mri_pipelines.io.images.reading import read_mask
+from mri_pipelines.io.images.series import Series
 from mri_pipelines.voxels import map_threads
 
 

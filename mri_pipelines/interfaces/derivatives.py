@@ -7,7 +7,7 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 from mri_pipelines.errors import warn
 from mri_pipelines.interfaces.base import Interface
 from mri_pipelines.interfaces.specs import InputSpec
-from mri_pipelines.io.derivatives import Destination, publish
+from mri_pipelines.io.results.derivatives import Destination, publish
 
 
 class _WriteDerivativesInputSpec(InputSpec):

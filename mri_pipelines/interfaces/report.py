@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from mri_pipelines.interfaces.base import Interface
 from mri_pipelines.interfaces.specs import InputSpec
-from mri_pipelines.io.chunks import ChunkedImage, Layout
+from mri_pipelines.io.images.chunks import ChunkedImage, Layout
 
 if TYPE_CHECKING:
     from mri_pipelines.reports.page import Report

@@ -6,7 +6,7 @@ from typing import Any
 from nipype.interfaces.base import BaseInterfaceInputSpec, File, Tuple, traits
 
 from mri_pipelines.io.digests import code_version, file_digest
-from mri_pipelines.io.images import files_of
+from mri_pipelines.io.images.reading import files_of
 from mri_pipelines.options import Option, describe
 
 

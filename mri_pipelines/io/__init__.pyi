@@ -1,2 +1,2 @@
-from .xps import read_xps as read_xps
-from .xps import write_xps as write_xps
+from .acquisition.xps import read_xps as read_xps
+from .acquisition.xps import write_xps as write_xps

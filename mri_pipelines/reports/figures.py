@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from nibabel.orientations import apply_orientation, io_orientation
 from numpy.typing import NDArray
 
-from mri_pipelines.io.grid import Grid
+from mri_pipelines.io.images.grid import Grid
 
 #: For lines and areas, in order. They stay distinct to readers with colour blindness.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")

@@ -1,9 +1,11 @@
 from .axes import Axis as Axis
-from .components import ComponentMaps as ComponentMaps
-from .components import component_maps as component_maps
-from .components import range_masks as range_masks
+from .components.maps import ComponentMaps as ComponentMaps
+from .components.maps import component_maps as component_maps
+from .components.maps import range_masks as range_masks
+from .components.peaks import peak_masks as peak_masks
 from .dictionary import make_axes as make_axes
 from .dictionary import make_dictionary as make_dictionary
+from .estimation import CostTrace as CostTrace
 from .estimation import SpectrumFit as SpectrumFit
 from .estimation import estimate as estimate
 from .estimation import estimate_slices as estimate_slices
@@ -11,8 +13,6 @@ from .options import ComponentOptions as ComponentOptions
 from .options import DictionaryOptions as DictionaryOptions
 from .options import MeasurementOptions as MeasurementOptions
 from .options import SpectrumOptions as SpectrumOptions
-from .peaks import peak_masks as peak_masks
+from .phantoms.tissue import SpectrumPhantom as SpectrumPhantom
+from .phantoms.tissue import phantom as phantom
 from .preparation import restore_polarity as restore_polarity
-from .problem import CostTrace as CostTrace
-from .tissue_phantom import SpectrumPhantom as SpectrumPhantom
-from .tissue_phantom import phantom as phantom

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mri_pipelines.errors import InputError, warn
-from mri_pipelines.kernels.polarity import restore_signs
+from mri_pipelines.kernels.spectrum.polarity import restore_signs
 from mri_pipelines.spectrum.dictionary import recovery, varies
 from mri_pipelines.spectrum.options import DictionaryOptions
 from mri_pipelines.voxels import Output, map_voxels, real_array

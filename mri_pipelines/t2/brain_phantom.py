@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mri_pipelines.errors import InputError
-from mri_pipelines.t2.basis import signed_basis
+from mri_pipelines.t2.echo_model.basis import signed_basis
 from mri_pipelines.t2.options import LEAST_ECHOES, EchoTrainOptions
 
 AIR, FLUID, GREY_MATTER, WHITE_MATTER, LESION = range(5)

@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import optimize
 
 from mri_pipelines.errors import InputError
-from mri_pipelines.kernels import corner, gcv
-from mri_pipelines.kernels.tikhonov import HIGHEST_LOG_WEIGHT, LOWEST_LOG_WEIGHT, PERFECT_FIT
+from mri_pipelines.kernels.regularisation import corner, gcv
+from mri_pipelines.kernels.regularisation.tikhonov import HIGHEST_LOG_WEIGHT, LOWEST_LOG_WEIGHT, PERFECT_FIT
 from mri_pipelines.voxels import real_array
 
 _EPSILON = float(np.finfo(np.float64).eps)

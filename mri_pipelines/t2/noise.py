@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import i0e, i1e
 
-from mri_pipelines.kernels.jit import Floats
+from mri_pipelines.kernels.runtime.jit import Floats
 
 # The mean and variance of a Rician magnitude, by its true signal; all in units of the noise level.
 _SIGNALS = np.concatenate([np.linspace(0.0, 6.0, 61), np.geomspace(6.5, 1000.0, 40)])

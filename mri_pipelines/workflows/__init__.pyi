@@ -1,9 +1,9 @@
-from .diffusion import init_diffusion_wf as init_diffusion_wf
-from .diffusion_options import DiffusionWorkflowOptions as DiffusionWorkflowOptions
+from .diffusion.options import DiffusionWorkflowOptions as DiffusionWorkflowOptions
+from .diffusion.workflow import init_diffusion_wf as init_diffusion_wf
 from .nodes import ScanSize as ScanSize
 from .plan import Destination as Destination
-from .spectrum import SpectrumSize as SpectrumSize
-from .spectrum import init_spectrum_wf as init_spectrum_wf
-from .spectrum_options import SpectrumWorkflowOptions as SpectrumWorkflowOptions
-from .t2 import init_t2_wf as init_t2_wf
-from .t2_options import T2WorkflowOptions as T2WorkflowOptions
+from .spectrum.options import SpectrumWorkflowOptions as SpectrumWorkflowOptions
+from .spectrum.workflow import SpectrumSize as SpectrumSize
+from .spectrum.workflow import init_spectrum_wf as init_spectrum_wf
+from .t2.options import T2WorkflowOptions as T2WorkflowOptions
+from .t2.workflow import init_t2_wf as init_t2_wf

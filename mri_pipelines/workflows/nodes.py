@@ -12,11 +12,11 @@ from nipype.interfaces.utility import Merge
 from mri_pipelines.errors import InputError
 from mri_pipelines.interfaces.chunks import MergeVoxels, SplitVoxels
 from mri_pipelines.interfaces.derivatives import WriteDerivatives
-from mri_pipelines.interfaces.masks import BrainMask, ResampleMask
+from mri_pipelines.interfaces.preprocessing.masks import BrainMask, ResampleMask
 from mri_pipelines.io.atomic import check_outputs
-from mri_pipelines.io.chunks import MAX_CHUNKS
-from mri_pipelines.io.derivatives import Destination
-from mri_pipelines.io.settings import format_settings
+from mri_pipelines.io.images.chunks import MAX_CHUNKS
+from mri_pipelines.io.results.derivatives import Destination
+from mri_pipelines.io.results.settings import format_settings
 from mri_pipelines.options import Settings
 from mri_pipelines.workflows.options import MaskOptions
 

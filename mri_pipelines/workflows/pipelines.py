@@ -4,9 +4,9 @@ import importlib
 from collections.abc import Callable
 from typing import Any
 
-from mri_pipelines.workflows.diffusion_options import DIFFUSION_OPTIONS
-from mri_pipelines.workflows.spectrum_options import SPECTRUM_OPTIONS
-from mri_pipelines.workflows.t2_options import T2_OPTIONS
+from mri_pipelines.workflows.diffusion.options import DIFFUSION_OPTIONS
+from mri_pipelines.workflows.spectrum.options import SPECTRUM_OPTIONS
+from mri_pipelines.workflows.t2.options import T2_OPTIONS
 
 PIPELINE_OPTIONS: dict[str, tuple[type, ...]] = {
     "t2": T2_OPTIONS,
@@ -19,4 +19,4 @@ _SUBJECTS = {"t2": "t2", "dwi": "diffusion", "spectrum": "spectrum"}
 def planner(pipeline: str) -> Callable[..., Any]:
     """Return a pipeline's ``plan_*`` function, importing only that pipeline."""
     subject = _SUBJECTS[pipeline]
-    return getattr(importlib.import_module(f"mri_pipelines.workflows.{subject}_plan"), f"plan_{subject}")
+    return getattr(importlib.import_module(f"mri_pipelines.workflows.{subject}.plan"), f"plan_{subject}")

@@ -13,12 +13,12 @@ import numpy as np
 from nipype import Workflow
 
 from mri_pipelines.errors import InputError
-from mri_pipelines.interfaces.masks import bright_object
+from mri_pipelines.interfaces.preprocessing.masks import bright_object
 from mri_pipelines.io.atomic import PathLike
-from mri_pipelines.io.derivatives import Destination
-from mri_pipelines.io.images import read_mask
-from mri_pipelines.io.nifti import NiftiImage
-from mri_pipelines.io.series import Series
+from mri_pipelines.io.images.nifti import NiftiImage
+from mri_pipelines.io.images.reading import read_mask
+from mri_pipelines.io.images.series import Series
+from mri_pipelines.io.results.derivatives import Destination
 from mri_pipelines.workflows.nodes import ScanSize
 from mri_pipelines.workflows.options import MaskOptions
 

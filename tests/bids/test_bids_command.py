@@ -9,7 +9,7 @@ import pytest
 
 from mri_pipelines.bids.layout import BidsFile
 from mri_pipelines.bids.regions import LabelImages
-from mri_pipelines.io.images import open_image
+from mri_pipelines.io.images.reading import open_image
 from tests.scans import assert_same_maps, echoes, load, run, save, save_echoes, snapshot, start, wait_until
 
 MYELIN = {"01": 0.14, "02": 0.15, "03": 0.16, "<i>4": 0.4}

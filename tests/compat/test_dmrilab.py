@@ -10,11 +10,11 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from mri_pipelines import diffusion
-from mri_pipelines.io.gradient_axes import odf_fields
-from mri_pipelines.io.grid import Grid
-from mri_pipelines.io.nifti import write_nifti
+from mri_pipelines.io.acquisition.gradient_axes import odf_fields
+from mri_pipelines.io.images.grid import Grid
+from mri_pipelines.io.images.nifti import write_nifti
 from mri_pipelines.xps import Xps
-from tests.diffusion.hydi_cases import gradients, load_case, noisy_scan, stacked_indices, worst_error
+from tests.diffusion.models.hydi.cases import gradients, load_case, noisy_scan, stacked_indices, worst_error
 from tests.scans import AFFINE, run, save
 
 SHAPE = (4, 3, 2)

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
 from mri_pipelines.cli.main import main
-from mri_pipelines.io.mat import read_mat, write_mat
-from mri_pipelines.spectrum import drsuite_phantom
+from mri_pipelines.io.mat.files import read_mat, write_mat
+from mri_pipelines.spectrum.phantoms import drsuite as drsuite_phantom
 from mri_pipelines.voxels import Status
 
 EXAMPLES = Path(__file__).parents[2] / "data" / "drsuite"

@@ -7,9 +7,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from mri_pipelines.cli.main import main
-from mri_pipelines.io.drsuite_config import read_configfile
-from mri_pipelines.io.drsuite_text import read_betafile
-from mri_pipelines.io.mat import read_mat
+from mri_pipelines.io.drsuite.config import read_configfile
+from mri_pipelines.io.drsuite.text_files import read_betafile
+from mri_pipelines.io.mat.files import read_mat
 
 SMALL = ("img.mat", "mask.mat", "spect_info.mat")
 PHANTOM = ("Phantom_data.mat", "Phantom_mask.mat", "Phantom_spectrm_info.mat")

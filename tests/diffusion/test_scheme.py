@@ -10,7 +10,7 @@ from mri_pipelines import diffusion
 from mri_pipelines.errors import InputError, InputWarning
 from mri_pipelines.workflows import DiffusionWorkflowOptions
 from mri_pipelines.xps import Xps
-from tests.diffusion.hydi_cases import (
+from tests.diffusion.models.hydi.cases import (
     TIME,
     components,
     gaussian_signal,

@@ -100,7 +100,7 @@ def test_results_are_replaced_all_or_none(command, clean, tmp_path, monkeypatch,
     def fills_up(source, target):
         return copy(source, "/dev/full" if str(target).endswith("report.html") else target)
 
-    monkeypatch.setattr("mri_pipelines.io.derivatives.shutil.copyfile", fills_up)
+    monkeypatch.setattr("mri_pipelines.io.results.derivatives.shutil.copyfile", fills_up)
     assert run(*command, "--chunks", 1, "--reg", "none", "--work-dir", tmp_path / "work") == 1
     assert "No space left on device" in capsys.readouterr().err
     assert snapshot(tmp_path / "out") == earlier

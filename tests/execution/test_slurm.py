@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from mri_pipelines import diffusion, spectrum
-from mri_pipelines.io.xps import write_xps
+from mri_pipelines.io.acquisition.xps import write_xps
 from tests.execution.cluster import cluster
 from tests.scans import TE, assert_same_maps, echoes, load, run, save, save_echoes, start, wait_until
 

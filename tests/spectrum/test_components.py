@@ -6,7 +6,7 @@ import pytest
 from mri_pipelines import spectrum
 from mri_pipelines.errors import InputError, InputWarning
 from mri_pipelines.spectrum import Axis, SpectrumOptions
-from mri_pipelines.spectrum.components import sum_points
+from mri_pipelines.spectrum.components.maps import sum_points
 
 AXES = (Axis("D", "um2/ms", [0.1, 1, 3]), Axis("T_2", "ms", [10, 40, 100, 300]))
 

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from scipy.special import erf
 
 from mri_pipelines.errors import InputError
-from mri_pipelines.spectrum.crlb import Experiment, variance_bounds
-from mri_pipelines.spectrum.expression import Expression
+from mri_pipelines.spectrum.crlb.bounds import Experiment, variance_bounds
+from mri_pipelines.spectrum.crlb.expression import Expression
 
 TIMES = np.linspace(0.0, 200, 21)
 

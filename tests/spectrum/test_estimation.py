@@ -8,11 +8,11 @@ from scipy.optimize import nnls
 
 from mri_pipelines import spectrum
 from mri_pipelines.errors import InputError, InputWarning
+from mri_pipelines.smoothing.block_descent import relax
+from mri_pipelines.smoothing.graph import Graph, grid_edges
+from mri_pipelines.smoothing.problem import Dictionaries, Problem
+from mri_pipelines.smoothing.team import start_team
 from mri_pipelines.spectrum import SpectrumOptions
-from mri_pipelines.spectrum.graph import Graph, grid_edges
-from mri_pipelines.spectrum.problem import Dictionaries, Problem
-from mri_pipelines.spectrum.relaxation import relax
-from mri_pipelines.spectrum.team import start_team
 from mri_pipelines.voxels import Status
 
 TIMES = np.geomspace(0.01, 1.5, 12)

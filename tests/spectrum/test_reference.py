@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from mri_pipelines import spectrum
-from mri_pipelines.io import drsuite
-from mri_pipelines.io.mat import read_mat
+from mri_pipelines.io.drsuite import mat_files as drsuite
+from mri_pipelines.io.mat.files import read_mat
 from mri_pipelines.spectrum import SpectrumOptions
 
 SMALL = ("img", "mask", "spect_info")

@@ -4,8 +4,8 @@ import pytest
 import scipy.io
 
 from mri_pipelines.errors import InputError
-from mri_pipelines.io.scan import Scan
-from mri_pipelines.io.xps import read_scan_xps, read_xps
+from mri_pipelines.io.acquisition.scan import Scan
+from mri_pipelines.io.acquisition.xps import read_scan_xps, read_xps
 from tests.scans import AFFINE, ECHO_TIMES, echoes, load, run, save, snapshot
 
 BVALS = np.array([0, 1000, 995, 2000, 1005, 2000.0])

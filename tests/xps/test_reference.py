@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from mri_pipelines.io.xps import read_xps
+from mri_pipelines.io.acquisition.xps import read_xps
 from mri_pipelines.xps import PowderOptions, Xps, btensor, powder_average
 
 

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from mri_pipelines.compat.decaes.inputs import read_weights
 from mri_pipelines.errors import InputError, RunError
-from mri_pipelines.io.image import Image
-from mri_pipelines.io.nifti import write_nifti
+from mri_pipelines.io.images.base import Image
+from mri_pipelines.io.images.nifti import write_nifti
 
 
 @dataclass(frozen=True)

@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mri_pipelines.errors import InputError, warn
-from mri_pipelines.io.b1 import read_flip_angles
-from mri_pipelines.io.grid import Grid
-from mri_pipelines.io.image import Image
-from mri_pipelines.io.images import open_image, read_map
-from mri_pipelines.io.philips import PhilipsImage
+from mri_pipelines.io.images.b1 import read_flip_angles
+from mri_pipelines.io.images.base import Image
+from mri_pipelines.io.images.grid import Grid
+from mri_pipelines.io.images.philips import PhilipsImage
+from mri_pipelines.io.images.reading import open_image, read_map
 
 
 class InputImage(Image):

@@ -21,8 +21,8 @@ from mri_pipelines.compat.decaes.options import Task
 from mri_pipelines.compat.decaes.outputs import Placement, write_distribution, write_maps, write_parts
 from mri_pipelines.errors import InputError
 from mri_pipelines.io.atomic import Staging, check_outputs, staged_files
-from mri_pipelines.io.image import positions_of
-from mri_pipelines.io.images import files_of
+from mri_pipelines.io.images.base import positions_of
+from mri_pipelines.io.images.reading import files_of
 from mri_pipelines.t2.options import LEAST_ECHOES
 from mri_pipelines.voxels import Status
 

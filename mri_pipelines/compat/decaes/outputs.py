@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mri_pipelines.compat.decaes.options import Task
-from mri_pipelines.io.mat import create_mat
-from mri_pipelines.io.mat_writer import MatWriter
-from mri_pipelines.t2.basis import BasisCells, epg_basis
-from mri_pipelines.t2.distribution import T2Fit
+from mri_pipelines.io.mat.files import create_mat
+from mri_pipelines.io.mat.writer import MatWriter
+from mri_pipelines.t2.echo_model.basis import BasisCells, epg_basis
+from mri_pipelines.t2.methods.distribution.fit import T2Fit
+from mri_pipelines.t2.methods.distribution.parts import T2Parts
 from mri_pipelines.t2.options import T2MapOptions
-from mri_pipelines.t2.parts import T2Parts
 
 _MAPS = {"gdn": "density", "ggm": "mean_t2", "gva": "t2_variance", "fnr": "fnr", "snr": "snr", "alpha": "flip_angle"}
 _PARTS = {"sfr": "myelin_fraction", "sgm": "myelin_t2", "mfr": "tissue_fraction", "mgm": "tissue_t2"}

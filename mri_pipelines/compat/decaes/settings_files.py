@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 
 from mri_pipelines.errors import InputError, warn
-from mri_pipelines.io.text import read_text
+from mri_pipelines.io.text.reading import read_text
 
 MAX_FILES = 32
 MAX_FILE_BYTES = 2**22

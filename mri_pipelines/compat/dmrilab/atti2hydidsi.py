@@ -10,15 +10,15 @@ import numpy as np
 from mri_pipelines import __version__
 from mri_pipelines.compat.dmrilab.commands import renamed_settings
 from mri_pipelines.compat.dmrilab.files import MaskedVoxels, check_destinations
-from mri_pipelines.diffusion.hydi import HydiFit, hydi_dsi
+from mri_pipelines.diffusion.models.hydi.fit import HydiFit, hydi_dsi
 from mri_pipelines.diffusion.options import HydiOptions
 from mri_pipelines.errors import InputError, blame, warn
+from mri_pipelines.io.acquisition.gradients import read_gradients
 from mri_pipelines.io.atomic import staged_files
-from mri_pipelines.io.gradients import read_gradients
-from mri_pipelines.io.grid import Grid
-from mri_pipelines.io.images import open_image
-from mri_pipelines.io.nifti import write_nifti
-from mri_pipelines.io.text import read_table
+from mri_pipelines.io.images.grid import Grid
+from mri_pipelines.io.images.nifti import write_nifti
+from mri_pipelines.io.images.reading import open_image
+from mri_pipelines.io.text.reading import read_table
 from mri_pipelines.voxels import available_cpus, show_progress
 from mri_pipelines.xps import Xps
 

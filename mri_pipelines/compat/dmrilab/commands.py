@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from mri_pipelines.compat.dmrilab.syntax import Command, Flag, count, number, radii_or_file, switch
-from mri_pipelines.diffusion.misfit_options import MicroMomentOptions
+from mri_pipelines.diffusion.models.misfit.options import MicroMomentOptions
 from mri_pipelines.diffusion.options import HydiOptions
 from mri_pipelines.errors import InputError
 from mri_pipelines.options import describe_all

@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 from mri_pipelines.compat.dmrilab.syntax import is_nifti_name
 from mri_pipelines.errors import InputError, warn
 from mri_pipelines.io.atomic import PathLike, check_outputs
-from mri_pipelines.io.image import Image, positions_of
-from mri_pipelines.io.images import files_of, read_map, read_mask
-from mri_pipelines.io.nifti import write_volumes
-from mri_pipelines.io.series import Series
+from mri_pipelines.io.images.base import Image, positions_of
+from mri_pipelines.io.images.nifti import write_volumes
+from mri_pipelines.io.images.reading import files_of, read_map, read_mask
+from mri_pipelines.io.images.series import Series
 from mri_pipelines.voxels import Status
 
 _log = logging.getLogger("mri_pipelines")

@@ -11,15 +11,15 @@ from mri_pipelines import __version__
 from mri_pipelines.compat.dmrilab.commands import renamed_settings
 from mri_pipelines.compat.dmrilab.files import MaskedVoxels, check_destinations
 from mri_pipelines.compat.dmrilab.syntax import EMPTY
-from mri_pipelines.diffusion.micro_moments import map_moments
-from mri_pipelines.diffusion.misfit_options import MicroMomentOptions
+from mri_pipelines.diffusion.models.misfit.moments import map_moments
+from mri_pipelines.diffusion.models.misfit.options import MicroMomentOptions
+from mri_pipelines.diffusion.models.misfit.response import Microstructure, checked_parameters
 from mri_pipelines.diffusion.moment_types import INDICES, parse_moment
-from mri_pipelines.diffusion.response import Microstructure, checked_parameters
 from mri_pipelines.diffusion.sh import sh_order_of
 from mri_pipelines.errors import InputError, blame, warn
+from mri_pipelines.io.acquisition.gradient_axes import require_native_odf
 from mri_pipelines.io.atomic import atomic_path
-from mri_pipelines.io.gradient_axes import require_native_odf
-from mri_pipelines.io.images import open_image
+from mri_pipelines.io.images.reading import open_image
 from mri_pipelines.voxels import available_cpus
 
 _log = logging.getLogger("mri_pipelines")

@@ -7,8 +7,8 @@ import numpy as np
 from mri_pipelines.compat.drsuite.outputs import prefixed
 from mri_pipelines.errors import blame
 from mri_pipelines.io.atomic import atomic_path, check_outputs
-from mri_pipelines.io.drsuite_text import read_funcfile
-from mri_pipelines.spectrum.crlb import variance_bounds
+from mri_pipelines.io.drsuite.text_files import read_funcfile
+from mri_pipelines.spectrum.crlb.bounds import variance_bounds
 
 
 def estimate_crlb(funcfile: Path, outprefix: str) -> list[Path]:

@@ -6,15 +6,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mri_pipelines.errors import InputError, blame
-from mri_pipelines.io import drsuite as files
 from mri_pipelines.io.atomic import check_outputs, staged_files
-from mri_pipelines.io.drsuite_config import write_configfile
-from mri_pipelines.io.drsuite_text import read_acqfile, read_spectfile
-from mri_pipelines.io.drsuite_variables import Geometry, finite
-from mri_pipelines.io.mat import read_mat
-from mri_pipelines.io.mat_values import size_text
+from mri_pipelines.io.drsuite import mat_files as files
+from mri_pipelines.io.drsuite.config import write_configfile
+from mri_pipelines.io.drsuite.text_files import read_acqfile, read_spectfile
+from mri_pipelines.io.drsuite.variables import Geometry, finite
+from mri_pipelines.io.mat.files import read_mat
+from mri_pipelines.io.mat.values import size_text
 from mri_pipelines.spectrum import SpectrumOptions
-from mri_pipelines.spectrum import drsuite_phantom as phantom
+from mri_pipelines.spectrum.phantoms import drsuite as phantom
 
 _NAMES = ("data.mat", "spectrm_info.mat", "mask.mat", "mask_beta_calc.mat")  # DRSuite's spelling
 _EXTRA_NAMES = ("spectrm_mask.mat", "color.mat", "auto.ini")

@@ -15,10 +15,10 @@ from mri_pipelines.compat.drsuite.outputs import checked_file_types, prefixed, s
 from mri_pipelines.compat.drsuite.spectrum_figures import average_figure, checked_views, mosaic_figure
 from mri_pipelines.compat.drsuite.styles import AverageStyle, MapStyle, MosaicStyle
 from mri_pipelines.errors import InputError, warn
-from mri_pipelines.io import drsuite as files
 from mri_pipelines.io.atomic import check_outputs, staged_files
-from mri_pipelines.io.drsuite_variables import Geometry
-from mri_pipelines.io.mat_values import size_text
+from mri_pipelines.io.drsuite import mat_files as files
+from mri_pipelines.io.drsuite.variables import Geometry
+from mri_pipelines.io.mat.values import size_text
 from mri_pipelines.voxels import show_progress
 
 

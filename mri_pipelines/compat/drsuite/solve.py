@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 from mri_pipelines import spectrum
 from mri_pipelines.compat.drsuite.outputs import checked_file_types, prefixed, save_figure
 from mri_pipelines.errors import InputError
-from mri_pipelines.io import drsuite as files
 from mri_pipelines.io.atomic import check_outputs, staged_files
-from mri_pipelines.io.drsuite_config import read_configfile
-from mri_pipelines.io.drsuite_text import read_betafile
+from mri_pipelines.io.drsuite import mat_files as files
+from mri_pipelines.io.drsuite.config import read_configfile
+from mri_pipelines.io.drsuite.text_files import read_betafile
 
 if TYPE_CHECKING:
     from mri_pipelines.compat.drsuite.cost_figures import Curve

@@ -1,0 +1,1 @@
+"""HYDI-DSI: the propagator on a lattice, and what follows from it."""

@@ -1,0 +1,87 @@
+"""A propagator on a lattice, whether fresh from a fit or read from files, and running over its voxels."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from mri_pipelines.diffusion.models.hydi.lattice import Lattice, is_orthonormal
+from mri_pipelines.diffusion.models.tensor.fit import without_failures
+from mri_pipelines.diffusion.options import HydiOptions, node_count
+from mri_pipelines.errors import InputError
+from mri_pipelines.kernels.runtime.jit import Floats
+from mri_pipelines.voxels import STATUS_OUTPUT, Output, Status, checked_mask, map_voxels, real_array
+
+
+@dataclass(frozen=True, kw_only=True)
+class Propagator:
+    """The ensemble average propagator (EAP) of each voxel. Voxels whose bandwidths are 0 are outside the mask."""
+
+    eap: NDArray[Any]  #: (..., nodes) the density in 1/mm³ at `lattice_nodes`
+    bandwidths: NDArray[Any]  #: (..., 3) Qx, Qy and Qz in 1/mm: the inverses of the distances between nodes
+    lattice: Lattice  #: the radii, in nodes
+    frame: NDArray[Any] | None = None  #: (..., 3, 3) the lattice's axes in columns; the ODF and signal need it
+    diffusion_time: float | None = None  #: in seconds; the signal needs it
+
+    def __post_init__(self) -> None:
+        checked = HydiOptions(lattice=self.lattice, diffusion_time=self.diffusion_time)
+        if checked.lattice is None:
+            raise InputError("lattice is None; give the three radii that the propagator was fitted with.")
+        eap = real_array(self.eap, "eap")
+        if eap.shape[-1] != node_count(checked.lattice):
+            raise InputError(
+                f"eap has {eap.shape[-1]} values a voxel, but the lattice {checked.lattice} has "
+                f"{node_count(checked.lattice)} nodes. Give the lattice that it was fitted with."
+            )
+        fields = {"lattice": checked.lattice, "eap": eap}
+        fields["bandwidths"] = voxelwise(self.bandwidths, "bandwidths", eap.shape[:-1], (3,))
+        if self.frame is not None:
+            fields["frame"] = voxelwise(self.frame, "frame", eap.shape[:-1], (3, 3))
+        for name, value in fields.items():
+            object.__setattr__(self, name, value)
+
+
+def voxelwise(values: ArrayLike, name: str, grid: tuple[int, ...], shape: tuple[int, ...]) -> NDArray[Any]:
+    """Return ``values`` as an array, without a copy, if it holds one of ``shape`` for each voxel of ``grid``."""
+    array = real_array(values, name)
+    if array.shape != grid + shape:
+        raise InputError(f"{name} has shape {array.shape}, but these voxels need {grid + shape}.")
+    return array
+
+
+def map_propagator(
+    measure: Callable[..., dict[str, Floats]],
+    propagator: Propagator,
+    shapes: Mapping[str, tuple[int, ...]],
+    *,
+    mask: ArrayLike | None,
+    threads: int,
+    label: str,
+    oriented: bool = False,
+    block_size: int = 128,
+) -> dict[str, NDArray[Any]]:
+    """Call ``measure(eap, bandwidths)`` on blocks of voxels, with their frames too if ``oriented``.
+
+    Results are 0 outside the mask, and NaN where the propagator is not usable or they are not finite.
+    """
+    inputs = [propagator.eap, propagator.bandwidths]
+    if oriented:
+        if propagator.frame is None:
+            raise InputError(f"The {label} needs the propagator's frame. Give it, or use lattice_frame(tensor).")
+        inputs.append(propagator.frame)
+
+    def measure_block(eap: Floats, bandwidths: Floats, *frames: Floats) -> dict[str, ArrayLike]:
+        good = (np.isfinite(bandwidths) & (bandwidths > 0)).all(axis=1) & np.isfinite(eap).all(axis=1) & eap.any(axis=1)
+        if oriented:
+            good &= is_orthonormal(*frames)
+        with np.errstate(all="ignore"):
+            results = measure(eap, bandwidths, *frames)
+        for values in results.values():
+            good &= np.isfinite(values).reshape(len(eap), -1).all(axis=1)
+        return without_failures(results, np.where(good, Status.FITTED, Status.BAD_DATA).astype(np.uint8))
+
+    inside = checked_mask(mask, propagator.eap.shape[:-1]) & propagator.bandwidths.any(axis=-1)
+    outputs = {name: Output(shape, outside=0) for name, shape in shapes.items()} | {"status": STATUS_OUTPUT}
+    return map_voxels(measure_block, inputs, outputs, mask=inside, threads=threads, label=label, block_size=block_size)

@@ -1,0 +1,1 @@
+"""MiSFIT: a fibre response convolved with an ODF, and its moments."""

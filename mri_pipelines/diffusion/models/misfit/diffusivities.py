@@ -1,0 +1,115 @@
+"""MiSFIT's first step: the diffusivities of a voxel's fibres, and its free water, from the means of its shells."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from mri_pipelines.diffusion.models.misfit.options import MisfitOptions
+from mri_pipelines.diffusion.models.misfit.response import MisfitFit
+from mri_pipelines.diffusion.shells import checked_shells, mean_weights
+from mri_pipelines.errors import warn
+from mri_pipelines.kernels.diffusion.misfit.spherical_means import LEAST_DIFFUSIVITY, Problem, fit_means
+from mri_pipelines.voxels import STATUS_OUTPUT, Output, Status, map_voxels
+from mri_pipelines.xps import Xps
+
+_PIECES = 2048  # cubics then give ln F to 1e-12 up to b = 10,000 s/mm²
+_FITTED = ("parallel", "perpendicular", "fraction", "cost")
+
+
+def misfit(
+    dwi: ArrayLike,
+    xps: Xps,
+    options: MisfitOptions = MisfitOptions(),
+    *,
+    mask: ArrayLike | None = None,
+    threads: int = 1,
+) -> MisfitFit:
+    """Fit λ∥, λ⊥ and, on request, free water to ``dwi`` (..., volumes), which includes its baselines.
+
+    The acquisition must have shells. With too few of them to fit everything, a warning says what is held fixed.
+    """
+    scheme, shells = checked_shells(xps, options)
+    signal = scheme.checked_signal(dwi)
+    options = identifiable(options, len(shells))
+    b = np.array([shell.b for shell in shells])
+    problem = _problem(b, options)
+    weights = [(shell.members, mean_weights(scheme.directions[shell.members])) for shell in shells]
+
+    def fit_block(block: NDArray[np.float64]) -> dict[str, NDArray[Any]]:
+        attenuation, status = scheme.attenuation(block)
+        with np.errstate(all="ignore"):
+            sums = [(attenuation.take(members, axis=1) * weight).sum(axis=1) for members, weight in weights]
+        means = np.clip(np.stack(sums, axis=1), *options.attenuation_range)
+        status[np.isnan(means).any(axis=1)] = Status.BAD_DATA
+        fitted = _fit(problem, np.nan_to_num(means), options)
+        means[status != Status.FITTED] = fitted[status != Status.FITTED] = np.nan
+        return {**dict(zip(_FITTED, fitted.T, strict=True)), "means": means, "status": status}
+
+    outputs = {name: Output(outside=0) for name in _FITTED} | {"means": Output(b.shape, outside=0)}
+    maps = map_voxels(
+        fit_block, [signal], outputs | {"status": STATUS_OUTPUT}, mask=mask, threads=threads, label="MiSFIT"
+    )
+    return MisfitFit(**maps, shell_b=b, shell_sizes=np.array([len(shell.members) for shell in shells]), xps=xps)
+
+
+def identifiable(options: MisfitOptions, shells: int) -> MisfitOptions:
+    """Return the options with no more unknowns than there are shells, and warn of each one given up."""
+    if options.free_water and shells == 1:
+        warn("One shell cannot tell free water from tissue, so MiSFIT is fitted without free water.")
+        options = dataclasses.replace(options, free_water=False)
+    if not options.fix_parallel and shells < 2 + options.free_water:
+        warn(
+            f"With {'one shell' if shells == 1 else 'two shells and free water'}, MiSFIT cannot fit λ∥, so "
+            f"{options.parallel_diffusivity:g} mm²/s is assumed (parallel_diffusivity)."
+        )
+        options = dataclasses.replace(options, fix_parallel=True)
+    return options
+
+
+def _fit(problem: Problem, means: NDArray[np.float64], options: MisfitOptions) -> NDArray[np.float64]:
+    fitted = np.empty((len(means), len(_FITTED)))
+    limits = _fraction_limits(means, problem.water, options)
+    if options.free_water and not options.penalise_fraction and len(problem.b) >= 3:
+        fit_means(problem._replace(mu=0.0, nu=0.0, min_perpendicular=LEAST_DIFFUSIVITY), means, limits, fitted)
+        limits[:] = fitted[:, [_FITTED.index("fraction")]]
+    fit_means(problem, means, limits, fitted)
+    return fitted
+
+
+def _fraction_limits(means: NDArray[np.float64], water: NDArray[np.float64], options: MisfitOptions) -> NDArray[Any]:
+    """Return the range (voxels, 2) of fractions that leave every shell's tissue mean between 0 and 1."""
+    limits = np.ones((len(means), 2))
+    if options.free_water:
+        with np.errstate(all="ignore"):
+            least = np.fmax(1 - means / water, 1 - (1 - means) / (1 - water)).max(axis=1)
+        limits[:, 0], limits[:, 1] = np.clip(least, *options.fraction_range), options.fraction_range[1]
+    return limits
+
+
+def _problem(b: NDArray[np.float64], options: MisfitOptions) -> Problem:
+    highest = options.parallel_diffusivity if options.fix_parallel else options.free_diffusivity
+    return Problem(
+        b=b,
+        water=np.exp(-b * options.free_diffusivity),
+        log_f=_log_f_cubics(b, highest),
+        max_parallel=highest,
+        fixed_parallel=options.fix_parallel,
+        min_perpendicular=max(options.min_perpendicular, LEAST_DIFFUSIVITY),
+        mu=options.anisotropy_penalty,
+        nu=options.isotropy_penalty,
+    )
+
+
+def _log_f_cubics(b: NDArray[np.float64], highest: float) -> NDArray[np.float64]:
+    """Interpolate ln F(b·δ) for δ up to ``highest``, where F(x) is the mean of exp(−x·cos²θ) over the sphere."""
+    width = highest / _PIECES
+    x = np.outer(np.arange(1, _PIECES + 1) * width, b)
+    f = np.vectorize(math.erf)(np.sqrt(x)) * np.sqrt(np.pi / x) / 2
+    values = np.vstack([np.zeros_like(b), np.log(f)])
+    slopes = np.vstack([-b / 3, b * (np.exp(-x) / f - 1) / (2 * x)])
+    chords = np.diff(values, axis=0) / width
+    bends = (slopes[:-1] + slopes[1:] - 2 * chords) / width
+    return np.stack([bends / width, (chords - slopes[:-1]) / width - bends, slopes[:-1], values[:-1]], axis=-1)

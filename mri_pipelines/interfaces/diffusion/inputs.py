@@ -1,0 +1,78 @@
+"""Making a diffusion scan and its acquisition ready for the fits."""
+
+from pathlib import Path
+
+import numpy as np
+from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
+
+from mri_pipelines.diffusion.models.misfit.options import ShellOptions
+from mri_pipelines.diffusion.scheme import at_most, b_values
+from mri_pipelines.diffusion.shells import checked_shells
+from mri_pipelines.errors import InputError, blame
+from mri_pipelines.interfaces.base import Interface
+from mri_pipelines.interfaces.chunks import SplitVoxels, SplitVoxelsInputSpec
+from mri_pipelines.interfaces.specs import InputSpec, option_trait
+from mri_pipelines.io.acquisition.scan import Scan
+from mri_pipelines.io.acquisition.xps import read_scan_xps, write_xps
+from mri_pipelines.xps import Xps
+
+
+class _ReadAcquisitionInputSpec(InputSpec):
+    in_files = InputMultiObject(File(exists=True), mandatory=True, hash_files=False, desc="the diffusion images")
+    xps = traits.Instance(Xps, nohash=True, desc="the acquisition, if it has already been read")
+    xps_file = File(exists=True, xor=["bval_files", "bvec_files"], desc="the acquisition, as *_xps.mat")
+    bval_files = InputMultiObject(File(exists=True), desc="each image's b-values (s/mm²)")
+    bvec_files = InputMultiObject(File(exists=True), desc="each image's gradient directions")
+    scale_b = traits.Bool(True, usedefault=True, desc="scale b by the squared length of a vector that is not of 1")
+    b0_threshold = option_trait(ShellOptions, "b0_threshold")
+    is_attenuation = option_trait(ShellOptions, "is_attenuation")
+    shell_gap = option_trait(ShellOptions, "shell_gap")
+    needs_shells = traits.Bool(False, usedefault=True, desc="refuse a scheme that MiSFIT cannot use")
+    notes = traits.List(traits.Str, usedefault=True, hash_files=False, desc="earlier warnings about the acquisition")
+
+
+class _ReadAcquisitionOutputSpec(TraitedSpec):
+    xps_file = File(exists=True, desc="the whole acquisition")
+    baselines = traits.List(traits.Int, desc="the baseline volumes, from 0, or else those of the lowest b")
+    notes = traits.List(traits.Str, desc="what was repaired or assumed")
+
+
+class ReadAcquisition(Interface):
+    """Gather a scan's acquisition into one file, from the tables given or those and the sidecars beside its images."""
+
+    input_spec = _ReadAcquisitionInputSpec
+    output_spec = _ReadAcquisitionOutputSpec
+    _always_run = True  # files beside the images are in no hash
+
+    def _run(self) -> None:
+        images, bvals, bvecs = (
+            tuple(map(Path, self._given(name) or ())) for name in ("in_files", "bval_files", "bvec_files")
+        )
+        scan = Scan(images, xps=self._given("xps_file") and Path(self.inputs.xps_file), bvals=bvals, bvecs=bvecs)
+        xps, threshold = self._given("xps"), self.inputs.b0_threshold
+        if xps is None:
+            xps = read_scan_xps(scan, needs_gradients=True, b0_threshold=threshold, scale_b=self.inputs.scale_b)
+        elif scan.files != images:
+            raise InputError(f"{scan.files[len(images)]} and xps both describe the scan. Give only one of them.")
+        with blame(images[0]):
+            b = b_values(xps, "The diffusion pipeline")
+            if self.inputs.needs_shells:  # now, and not after the other branch has run
+                checked_shells(xps, self._options(ShellOptions))
+        self._results["baselines"] = np.flatnonzero(at_most(b, max(threshold, b.min()))).tolist()
+        self._results["notes"] = [*self.inputs.notes, *self._warnings]
+        self._results["xps_file"] = path = str(self._folder / "scan_xps.mat")
+        write_xps(path, xps)
+
+
+class _SplitDiffusionInputSpec(SplitVoxelsInputSpec):
+    notes = traits.List(traits.Str, usedefault=True, hash_files=False, desc="warnings to record with the scan")
+
+
+class SplitDiffusion(SplitVoxels):
+    """`SplitVoxels` whose chunks also carry the warnings about the acquisition, and so pass them to every result."""
+
+    input_spec = _SplitDiffusionInputSpec
+
+    def _run(self) -> None:
+        self._warnings += self.inputs.notes
+        super()._run()

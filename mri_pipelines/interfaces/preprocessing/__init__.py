@@ -1,0 +1,1 @@
+"""Interfaces that prepare a scan of any pipeline for its fits."""

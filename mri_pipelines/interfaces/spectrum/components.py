@@ -1,0 +1,121 @@
+"""Choosing the components of spectra, and mapping them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
+from numpy.typing import NDArray
+
+from mri_pipelines.errors import InputError
+from mri_pipelines.interfaces.base import Interface, VoxelInterface
+from mri_pipelines.interfaces.specs import InputSpec, MaskedInputSpec, option_trait
+from mri_pipelines.io.drsuite.mat_files import read_spect_infofile, spectral_shape
+from mri_pipelines.io.images.base import positions_of
+from mri_pipelines.io.images.reading import read_mask
+from mri_pipelines.io.results.spectra import Components, mean_spectrum, read_components, recorded_axes, write_components
+from mri_pipelines.spectrum.axes import Axis
+from mri_pipelines.spectrum.components.maps import named_ranges, sum_points
+from mri_pipelines.spectrum.components.peaks import peak_masks, warn_of_cut_peaks
+from mri_pipelines.spectrum.options import ComponentOptions
+
+COMPONENTS_NAME = "desc-components_spectrum.mat"
+
+
+class _ChoiceInputSpec(InputSpec):
+    component = option_trait(ComponentOptions, "component")
+    n_components = option_trait(ComponentOptions, "n_components")
+    components_file = File(exists=True, desc="a spectmaskfile, in place of ranges or peaks")
+    dictionary_file = File(exists=True, desc="the spect_infofile; with it, peaks that give no signal are passed over")
+
+
+class _ChoosingInterface(Interface):
+    def _stated_components(self, axes: Sequence[Axis]) -> Components:
+        """Return the components of the file or the ranges; none if they are to be found."""
+        if not self._given("components_file"):
+            return named_ranges(axes, self._options(ComponentOptions).component)
+        if self.inputs.component or self._given("n_components"):
+            raise InputError(f"{self.inputs.components_file} gives the components. Unset component and n_components.")
+        return read_components(self.inputs.components_file, axes)
+
+    def _peaks(self, mean: NDArray[Any]) -> Components:
+        dictionary = read_spect_infofile(self.inputs.dictionary_file)[0] if self._given("dictionary_file") else None
+        masks = peak_masks(mean, dictionary, count=self._given("n_components"))
+        return {f"peak{number}": mask for number, mask in enumerate(masks, 1)}
+
+
+class _ChooseComponentsInputSpec(_ChoiceInputSpec):
+    in_files = InputMultiObject(File(exists=True), mandatory=True, desc="spectra on the same axes, such as chunks")
+
+
+class _ChooseComponentsOutputSpec(TraitedSpec):
+    components_file = File(exists=True, desc="a spectmaskfile, with the names, the axes and the mean spectrum")
+    notes = traits.List(traits.Str, desc="warnings about the spectra")
+
+
+class ChooseComponents(_ChoosingInterface):
+    """Choose one set of components for several images of spectra."""
+
+    input_spec = _ChooseComponentsInputSpec
+    output_spec = _ChooseComponentsOutputSpec
+
+    def _run(self) -> None:
+        images = [self._open(path) for path in self.inputs.in_files]
+        axes = recorded_axes(images[0])
+        mean = mean_spectrum(images, (read_mask(None, image.grid) for image in images)).reshape(spectral_shape(axes))
+        if not mean.any():
+            raise InputError("No voxel holds a signal that the dictionary can explain. Check the scan and its mask.")
+        inherited = len(self._warnings)
+        warn_of_cut_peaks(mean, axes)
+        self._results["components_file"] = path = str(self._folder / COMPONENTS_NAME)
+        write_components(path, self._stated_components(axes) or self._peaks(mean), axes, mean)
+        self._results["notes"] = self._warnings[inherited:]
+
+
+class _ComponentMapsInputSpec(_ChoiceInputSpec, MaskedInputSpec):
+    in_file = File(exists=True, mandatory=True, desc="spectra, as Spectrum writes them")
+    notes = traits.List(traits.Str, usedefault=True, hash_files=False, desc="warnings to record with the maps")
+
+
+class _ComponentMapsOutputSpec(TraitedSpec):
+    sums = traits.List(File(exists=True), desc="each component's sum of the spectrum (arbitrary)")
+    fractions = traits.List(File(exists=True), desc="each component's share of the whole spectrum (0 to 1)")
+    names = traits.List(traits.Str, desc="the components' names")
+
+
+class ComponentMaps(_ChoosingInterface, VoxelInterface):
+    """Map components given as ranges or as a spectmaskfile, or else the peaks of the mean spectrum."""
+
+    input_spec = _ComponentMapsInputSpec
+    output_spec = _ComponentMapsOutputSpec
+
+    def _run(self) -> None:
+        self._warnings += self.inputs.notes
+        image = self._open(self.inputs.in_file)
+        axes, mask = recorded_axes(image), read_mask(self._given("mask_file"), image.grid)
+        components = self._stated_components(axes)
+        components = components or self._peaks(mean_spectrum([image], [mask]).reshape(spectral_shape(axes)))
+        self._grid, self._positions = image.grid, positions_of(mask)
+        points = (volume.ravel("F")[self._positions] for volume in image.volumes())
+        maps = sum_points(points, np.array(list(components.values())), len(self._positions))
+
+        self._results = {"sums": [], "fractions": [], "names": list(components)}
+        for place, (name, region) in enumerate(components.items()):
+            for kind, meaning, units in (("sum", "sum", "arbitrary"), ("fraction", "share", "1")):
+                path = self._write_image(
+                    f"label-{name}_param-{kind}_spectrummap",
+                    getattr(maps, f"{kind}s")[:, place],
+                    np.nan,
+                    Description=f"{meaning} of the spectrum within the component {name}",
+                    Units=units,
+                    Component=name,
+                    Components=list(components),
+                    Extent=_extent(region, axes),
+                )
+                self._results[f"{kind}s"].append(path)
+
+
+def _extent(region: NDArray[np.bool_], axes: Sequence[Axis]) -> dict[str, list[float]]:
+    """Return the least and greatest sample of a component along each axis."""
+    samples = {axis.label: axis.samples[places] for axis, places in zip(axes, np.nonzero(region), strict=True)}
+    return {label: [values.min(), values.max()] for label, values in samples.items() if values.size}

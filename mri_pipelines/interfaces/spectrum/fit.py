@@ -1,0 +1,114 @@
+"""Spatially regularised spectra."""
+
+import itertools
+import math
+import shutil
+from typing import Any
+
+import numpy as np
+from nipype.interfaces.base import File, TraitedSpec
+from numpy.typing import NDArray
+
+from mri_pipelines.errors import InputError, blame
+from mri_pipelines.interfaces.base import VoxelInterface
+from mri_pipelines.interfaces.specs import MaskedInputSpec, map_file, option_trait, status_file
+from mri_pipelines.io.drsuite.mat_files import read_spect_infofile
+from mri_pipelines.io.images.base import positions_of
+from mri_pipelines.io.images.grid import Grid
+from mri_pipelines.io.images.nifti import NiftiWriter
+from mri_pipelines.io.images.reading import read_mask
+from mri_pipelines.io.results.spectra import axes_metadata, write_traces
+from mri_pipelines.smoothing.team import spans
+from mri_pipelines.spectrum.axes import Axis
+from mri_pipelines.spectrum.estimation import solve_slices
+from mri_pipelines.spectrum.options import SpectrumOptions
+from mri_pipelines.spectrum.solvers.slices import SliceSolver, SolvedSlice
+
+_POINTS_AT_ONCE = 64
+
+
+class _SpectrumInputSpec(MaskedInputSpec):
+    in_file = File(exists=True, mandatory=True, desc="a volume for each row of the dictionary; or a DRSuite imgfile")
+    dictionary_file = File(exists=True, mandatory=True, desc="a spect_infofile, as Dictionary writes")
+    smoothing = option_trait(SpectrumOptions, "smoothing")
+    offset = option_trait(SpectrumOptions, "offset")
+    solver = option_trait(SpectrumOptions, "solver")
+    iterations = option_trait(SpectrumOptions, "iterations")
+    tolerance = option_trait(SpectrumOptions, "tolerance")
+    beta = option_trait(SpectrumOptions, "beta")
+    check_every = option_trait(SpectrumOptions, "check_every")
+    check_after = option_trait(SpectrumOptions, "check_after")
+    rank = option_trait(SpectrumOptions, "rank")
+
+
+class _SpectrumOutputSpec(TraitedSpec):
+    spectra = map_file("spectrum", "spectra, one volume a point, the last of SpectralAxes fastest", "arbitrary")
+    offset = map_file("param-offset_spectrummap", "constant offset, if one is fitted", "arbitrary", outside=np.nan)
+    residual = map_file("param-residual_spectrummap", "root mean square of the residuals", "arbitrary", outside=np.nan)
+    status = status_file("param-status_spectrummap")
+    trace_file = File(exists=True, desc="table of the cost's two terms by slice (from 0) and iteration")
+
+
+class Spectrum(VoxelInterface):
+    """Estimate a non-negative spectrum in each voxel, smoothed within slices. Only the slices in hand are in memory."""
+
+    input_spec = _SpectrumInputSpec
+    output_spec = _SpectrumOutputSpec
+
+    def _run(self) -> None:
+        image, options = self._open(self.inputs.in_file), self._options(SpectrumOptions)
+        dictionary, axes = read_spect_infofile(self.inputs.dictionary_file)
+        mask = read_mask(self._given("mask_file"), image.grid)
+        with blame(self.inputs.dictionary_file):
+            solver = SliceSolver(dictionary, options)
+            solver.check_measurements(image.n_volumes)
+        solver.check_memory(mask.sum(axis=(0, 1)), self.inputs.num_threads)
+        self._used_options |= {"smoothing": solver.smoothing, "offset": solver.has_offset}
+        writer, data = self._spectra_writer(image.grid, axes), image.read()
+
+        maps = {name: np.zeros(mask.shape, order="F") for name in ("offset", "residual")}
+        maps["status"], traces = np.zeros(mask.shape, np.uint8, order="F"), []
+        numbers = itertools.count()
+        for solved in solve_slices(solver, np.moveaxis(data, 2, 0), mask, self.inputs.num_threads):
+            index = next(numbers)
+            _write_slice(writer, solved, index)
+            residuals = data[:, :, index][solved.mask] - solved.offset[:, np.newaxis]
+            residuals -= solved.spectra @ dictionary.reshape(len(dictionary), -1).T
+            found = (solved.offset, np.sqrt(np.square(residuals).mean(axis=1)), solved.status)
+            for volume, values in zip(maps.values(), found, strict=True):
+                volume[:, :, index][solved.mask] = values
+            trace = solved.trace
+            checks = zip(trace.iteration, trace.data_term, trace.smoothing_term, strict=True)
+            traces += [(index, *check, int(trace.converged)) for check in checks]
+            del solved  # or its spectra would be held while the next slice is solved; `enumerate` holds them too
+
+        self._grid, self._positions = image.grid, positions_of(mask)
+        for name, volume in maps.items():
+            if name != "offset" or solver.has_offset:
+                self._write(name, volume.ravel("F")[self._positions])
+        self._results["trace_file"] = str(self._folder / "cost.tsv")
+        write_traces(self._results["trace_file"], traces)
+
+    def _spectra_writer(self, grid: Grid, axes: tuple[Axis, ...]) -> NiftiWriter:
+        points = math.prod(len(axis.samples) for axis in axes)
+        needed, free = 4 * grid.size * points, shutil.disk_usage(self._folder).free
+        if needed > free:
+            raise InputError(
+                f"Spectra of {points:,} points in {grid.size:,} voxels take {needed / 2**30:,.1f} GB, but "
+                f"{self._folder} has room for {free / 2**30:,.1f}. Use fewer points, or another work folder."
+            )
+        trait = self.output_spec.class_traits()["spectra"]
+        self._results["spectra"] = path = str(self._folder / f"{trait.image_name}.nii")
+        described = {"Description": trait.meaning, "Units": trait.units, "OutsideMask": trait.outside}
+        return NiftiWriter(path, grid, points, metadata=self._metadata(**described, SpectralAxes=axes_metadata(axes)))
+
+
+def _write_slice(writer: NiftiWriter, solved: SolvedSlice, index: int) -> None:
+    """Write a slice's spectra a few points at a time, so that they are never copied whole."""
+    if not solved.mask.any():
+        return
+    positions = np.ravel_multi_index(np.nonzero(solved.mask), solved.mask.shape, order="F")
+    for points in spans(solved.spectra.shape[1], _POINTS_AT_ONCE):
+        rows: NDArray[Any] = np.zeros((solved.mask.size, points.stop - points.start), np.float32)
+        rows[positions] = solved.spectra[:, points]
+        writer.write(rows, first_voxel=index * solved.mask.size, first_volume=points.start)

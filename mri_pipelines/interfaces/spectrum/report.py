@@ -1,0 +1,71 @@
+"""The report of the spectrum pipeline."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from nipype.interfaces.base import File, traits
+
+from mri_pipelines.interfaces.report import ReportInputSpec, ReportInterface, chunk_files
+from mri_pipelines.io.drsuite.mat_files import read_spect_infofile
+from mri_pipelines.io.images.chunks import ChunkedImage
+from mri_pipelines.io.mat.files import read_mat
+from mri_pipelines.io.results.spectra import read_components, read_traces
+from mri_pipelines.spectrum.options import SpectrumOptions
+from mri_pipelines.spectrum.residuals import warn_of_misfit
+
+if TYPE_CHECKING:
+    from mri_pipelines.reports.page import Report
+    from mri_pipelines.reports.spectrum.report import SpectrumResults
+
+
+class _SpectrumReportInputSpec(ReportInputSpec):
+    measurements = chunk_files("what was fitted")
+    spectra = chunk_files("spectra")
+    offset = chunk_files("offset", mandatory=False)
+    residual = chunk_files("root mean square of the residuals")
+    status = chunk_files("status of the fit")
+    trace_file = chunk_files("table of the cost")
+    sums = traits.List(chunk_files("sum"), mandatory=True, desc="for each chunk, each component's sum")
+    fractions = traits.List(chunk_files("fraction"), mandatory=True, desc="for each chunk, each component's fraction")
+    dictionary_file = File(exists=True, mandatory=True, desc="the spect_infofile")
+    components_file = File(exists=True, mandatory=True, desc="from ChooseComponents")
+
+
+class SpectrumReport(ReportInterface):
+    """Draw the mean spectrum with its components, their maps, example fits and the convergence."""
+
+    input_spec = _SpectrumReportInputSpec
+    pipeline = "spectrum"
+
+    def _report(self) -> "Report":
+        from mri_pipelines.reports.spectrum.report import SpectrumResults, spectrum_report
+
+        dictionary, axes = read_spect_infofile(self.inputs.dictionary_file)
+        maps = {name: self._volume(name) for name in ("residual", "status", "offset") if self._given(name)}
+        for name in ("sums", "fractions"):
+            images = [ChunkedImage(self._layout, paths) for paths in zip(*getattr(self.inputs, name), strict=True)]
+            maps[name] = np.stack([next(self._inherit(image).volumes()) for image in images], axis=-1)
+        tables = [read_traces(path) for path in self.inputs.trace_file]
+        results = SpectrumResults(
+            measurements=self._image("measurements"),
+            spectra=self._image("spectra"),
+            dictionary=dictionary,
+            axes=axes,
+            mean=read_mat(self.inputs.components_file)["mean_spectrum"].reshape(dictionary.shape[1:]),
+            components=read_components(self.inputs.components_file, axes),
+            maps=maps,
+            traces=[table[table[:, 0] == number, 1:] for table in tables for number in np.unique(table[:, 0])],
+            options=SpectrumOptions.from_settings(self._recorded_settings()),
+        )
+        _check_fit(results)
+        return spectrum_report(results)
+
+
+def _check_fit(results: "SpectrumResults") -> None:
+    """Judge the fit here, where all chunks meet."""
+    maps = results.maps
+    averaged = np.isfinite(maps["fractions"][..., 0])  # the voxels of the mean spectrum
+    measured = np.array([volume[averaged].mean(dtype=np.float64) for volume in results.measurements.volumes()])
+    fitted = np.tensordot(results.dictionary, results.mean, results.mean.ndim)
+    offset = maps["offset"][averaged].mean() if "offset" in maps else 0
+    warn_of_misfit(measured, fitted + offset, maps["residual"][averaged])

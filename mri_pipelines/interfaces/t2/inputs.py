@@ -1,0 +1,46 @@
+"""Making a multi-echo scan and its B1 map ready for the fit."""
+
+from nipype.interfaces.base import File, TraitedSpec, traits
+
+from mri_pipelines.interfaces.base import Interface
+from mri_pipelines.interfaces.chunks import SplitVoxels
+from mri_pipelines.interfaces.specs import InputSpec
+from mri_pipelines.io.acquisition.echoes import check_decay
+from mri_pipelines.io.images.b1 import B1_UNITS, read_flip_angles
+from mri_pipelines.io.images.chunks import ChunkedImage, Layout
+from mri_pipelines.io.images.nifti import write_nifti
+
+
+class SplitEchoes(SplitVoxels):
+    """`SplitVoxels` that also refuses volumes which cannot be the magnitudes of one echo train."""
+
+    def _run(self) -> None:
+        super()._run()
+        echoes = ChunkedImage(Layout.load(self._results["layout_file"]), self._results["out_files"])
+        check_decay(echoes.sample(4096), self.inputs.in_files[0])
+
+
+class _FlipAngleMapInputSpec(InputSpec):
+    in_file = File(exists=True, mandatory=True, desc="a B1 map")
+    reference_file = File(exists=True, mandatory=True, desc="an image on the scan's grid")
+    b1_unit = traits.Enum(*B1_UNITS, mandatory=True, desc="the unit of the B1 map")
+    resample_b1 = traits.Bool(desc="interpolate a map that lies on another grid")
+
+
+class _FlipAngleMapOutputSpec(TraitedSpec):
+    out_file = File(exists=True, desc="refocusing angle on the scan's grid (degrees)")
+
+
+class FlipAngleMap(Interface):
+    """Turn a B1 map into refocusing angles on a scan's grid, and refuse one whose unit cannot be right."""
+
+    input_spec = _FlipAngleMapInputSpec
+    output_spec = _FlipAngleMapOutputSpec
+
+    def _run(self) -> None:
+        grid = self._open(self.inputs.reference_file).grid
+        resample = bool(self._given("resample_b1"))
+        angles = read_flip_angles(self.inputs.in_file, grid, self.inputs.b1_unit, resample=resample)
+        self._used_options["b1_unit"] = self.inputs.b1_unit
+        self._results["out_file"] = path = str(self._folder / "flip_angle.nii")
+        write_nifti(path, angles, grid, metadata=self._metadata())

@@ -1,0 +1,1 @@
+"""How a scan was acquired, from its tables, sidecars, headers and xps files."""

@@ -1,0 +1,1 @@
+"""DRSuite's files."""

@@ -1,0 +1,1 @@
+"""Images of every format, their grids, and series and chunks of them."""

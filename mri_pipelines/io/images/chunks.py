@@ -1,0 +1,127 @@
+"""An image cut into chunks, each an uncompressed NIfTI image that can be fitted alone, and put together again.
+
+A layout is an image on the source grid that gives each voxel its chunk, counted from 1, or 0 for none. A chunk holds
+its voxels in file order: as a column (voxels, 1, 1, volumes), or as a slab (x, y, slices, volumes) of whole slices.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from mri_pipelines.io.atomic import PathLike
+from mri_pipelines.io.images.base import Image, positions_of
+from mri_pipelines.io.images.grid import Grid
+from mri_pipelines.io.images.nifti import NiftiImage, NiftiWriter, write_nifti, write_volumes
+
+MAX_CHUNKS = 200  # a merge holds one file open for each, on each thread
+
+
+class Layout:
+    """Which voxels of ``grid`` go to which chunk: ``positions[k]`` are chunk k's, in file order."""
+
+    def __init__(self, grid: Grid, labels: NDArray[Any], *, whole_slices: bool) -> None:
+        self.grid, self.labels, self.whole_slices = grid, labels, whole_slices
+        self.positions = [positions_of(labels == label) for label in range(1, int(labels.max()) + 1)]
+
+    @classmethod
+    def divide(cls, grid: Grid, mask: NDArray[np.bool_], chunks: int, *, whole_slices: bool = False) -> "Layout":
+        """Share a mask's voxels evenly among at most ``chunks``, none of which is empty."""
+        if whole_slices:
+            counts = mask.sum(axis=(0, 1))
+            shares = (np.cumsum(counts) - counts / 2) * chunks // counts.sum()
+            used = np.unique(shares[counts > 0])
+            # An empty slice joins a neighbour, so that the slabs cover the volume.
+            of_slice = np.maximum(np.searchsorted(used, shares, side="right"), 1)
+            return cls(grid, np.broadcast_to(of_slice.astype(np.uint8), grid.shape), whole_slices=True)
+        labels = np.zeros(grid.size, np.uint8)
+        for label, positions in enumerate(np.array_split(positions_of(mask), chunks), 1):
+            labels[positions] = label
+        return cls(grid, labels.reshape(grid.shape, order="F"), whole_slices=False)
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Layout":
+        """Read what `save` wrote."""
+        image = NiftiImage(path)
+        return cls(image.grid, image.read()[..., 0].astype(np.uint8), whole_slices=image.metadata["WholeSlices"])
+
+    def save(self, path: PathLike) -> None:
+        """Write the layout as an image."""
+        write_nifti(path, self.labels, self.grid, dtype=np.uint8, metadata={"WholeSlices": self.whole_slices})
+
+    def split(
+        self,
+        volumes: Iterable[tuple[int, NDArray[Any]]],
+        n_volumes: int,
+        stem: Path,
+        *,
+        dtype: DTypeLike,
+        metadata: dict[str, Any] | None = None,
+    ) -> list[Path]:
+        """Write (index, volume) pairs, which may come in any order, into one file a chunk, and return the paths."""
+        writers = [
+            NiftiWriter(f"{stem}-{number}.nii", self._chunk_grid(positions), n_volumes, dtype=dtype, metadata=metadata)
+            for number, positions in enumerate(self.positions, 1)
+        ]
+        for index, volume in volumes:
+            values = volume.ravel("F")
+            for writer, positions in zip(writers, self.positions, strict=True):
+                writer.write(values[positions, None], first_volume=index)
+        return [writer.path for writer in writers]
+
+    def _chunk_grid(self, positions: NDArray[np.intp]) -> Grid:
+        if not self.whole_slices:
+            return Grid((len(positions), 1, 1), space=0)
+        nx, ny, _ = self.grid.shape
+        affine = self.grid.affine.copy()
+        affine[:, 3] += affine[:, 2] * (positions[0] // (nx * ny))
+        return Grid((nx, ny, len(positions) // (nx * ny)), affine, self.grid.space, self.grid.unit)
+
+
+class ChunkedImage(Image):
+    """The image on the source grid that one file a chunk makes up. Reading it never holds more than a volume."""
+
+    def __init__(self, layout: Layout, paths: Sequence[PathLike]) -> None:
+        self.layout, self.chunks = layout, [NiftiImage(path) for path in paths]
+        first = self.chunks[0]
+        metadata = dict(first.metadata)
+        if warnings := [warning for chunk in self.chunks for warning in chunk.metadata.get("Warnings", ())]:
+            metadata["Warnings"] = list(dict.fromkeys(warnings))
+        super().__init__(first.path, layout.grid, (*layout.grid.shape, *first.shape[3:]), first.stored_dtype, metadata)
+
+    def volumes(self) -> Iterator[NDArray[Any]]:
+        """Yield each volume, (x, y, z), filled outside the chunks as the fit declared."""
+        outside = float(self.metadata.get("OutsideMask", 0))
+        for parts in zip(*(chunk.volumes() for chunk in self.chunks), strict=True):
+            volume = np.full(self.grid.size, outside, self.dtype)
+            for positions, part in zip(self.layout.positions, parts, strict=True):
+                volume[positions] = part.ravel("F")
+            yield volume.reshape(self.grid.shape, order="F")
+
+    def voxel(self, index: Sequence[int]) -> NDArray[Any]:
+        """Return the values, (volumes,), of the voxel at (i, j, k), which must be in a chunk."""
+        chunk = int(self.layout.labels[tuple(index)]) - 1
+        position = np.ravel_multi_index(tuple(index), self.grid.shape, order="F")
+        return self.chunks[chunk].voxel(int(np.searchsorted(self.layout.positions[chunk], position)))
+
+    def sample(self, count: int) -> NDArray[Any]:
+        """Return (voxels, volumes) for about ``count`` voxels, evenly spread over the chunks."""
+        step = max(1, sum(chunk.grid.size for chunk in self.chunks) // count)
+        return np.concatenate([chunk.rows(np.arange(0, chunk.grid.size, step)) for chunk in self.chunks])
+
+    def weighted_sums(self, weights: NDArray[Any]) -> NDArray[np.float64]:
+        """Return the sum of each volume times ``weights`` (x, y, z), leaving out voxels of weight 0."""
+        sums = np.zeros(self.n_volumes)
+        for positions, chunk in zip(self.layout.positions, self.chunks, strict=True):
+            own = weights.ravel("F")[positions].astype(float)
+            counted = np.flatnonzero(own)
+            own = own[counted]
+            sums += [np.einsum("i,i", volume.ravel("F")[counted], own) for volume in chunk.volumes()]
+        return sums
+
+    def save(self, path: PathLike) -> None:
+        """Write the whole image."""
+        n_volumes = self.n_volumes if len(self.shape) > 3 else None
+        write_volumes(path, self.volumes(), self.grid, n_volumes, dtype=self.stored_dtype, metadata=self.metadata)

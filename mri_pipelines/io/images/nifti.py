@@ -1,0 +1,263 @@
+"""NIfTI-1 and NIfTI-2, streamed one volume at a time. nibabel does the headers.
+
+What the package knows of an image that it writes (units, options, warnings) travels inside the file, as JSON in a
+comment extension, because Nipype deletes sidecars between nodes.
+"""
+
+import io
+import json
+import math
+import os
+import struct
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import nibabel as nb
+import numpy as np
+from isal import igzip, isal_zlib
+from numpy.typing import ArrayLike, DTypeLike, NDArray
+
+from mri_pipelines.errors import InputError, warn
+from mri_pipelines.io.atomic import PathLike
+from mri_pipelines.io.images.base import Image
+from mri_pipelines.io.images.grid import Grid
+
+MAX_VOLUME_VOXELS = 2**31
+MAX_HEADER_BYTES = 2**26
+_MAX_DEFLATE_RATIO = 1032
+_METADATA_MARK = b'{"mri_pipelines":'
+_PIECE_BYTES = 2**22
+_REMEDY = "Copy or convert it again."
+
+
+class NiftiImage(Image):
+    """A ``.nii`` or ``.nii.gz`` file. Opening refuses one that is cut off or claims more than it holds."""
+
+    def __init__(self, path: PathLike) -> None:
+        path = Path(path)
+        with _reading(path) as stream:
+            self._compressed = isinstance(stream, igzip.IGzipFile)
+            header = _read_header(stream, path)
+            self._offset = max(int(header.get_data_offset()), header.single_vox_offset)
+            extensions = stream.read(self._offset - header.sizeof_hdr)
+        shape = tuple(map(int, header["dim"][1 : header["dim"][0] + 1]))
+        shape += (1,) * (3 - len(shape))
+        super().__init__(path, _grid(header, shape[:3], path), shape, header.get_data_dtype(), _metadata(extensions))
+        slope, intercept = float(header["scl_slope"]), float(header["scl_inter"])
+        scaled = math.isfinite(slope) and slope != 0 and (slope, intercept) != (1, 0)
+        self._scaling = (slope, intercept if math.isfinite(intercept) else 0.0) if scaled else None
+        self._check_length()
+
+    def volumes(self) -> Iterator[NDArray[Any]]:
+        """Yield each volume, (x, y, z), scaled. A wrong gzip checksum shows only after the last."""
+        with _reading(self.path) as stream:
+            stream.seek(self._offset)
+            for _ in range(self.n_volumes):
+                stored = np.empty(self.grid.size, self.stored_dtype)
+                _fill(stream, stored.view(np.uint8).data)
+                if self._scaling:
+                    stored = stored * np.float64(self._scaling[0]) + self._scaling[1]
+                yield stored.astype(self.dtype, copy=False).reshape(self.grid.shape, order="F")
+            while self._compressed and stream.read(_PIECE_BYTES):
+                pass
+
+    def rows(self, positions: NDArray[np.intp] | None = None) -> NDArray[Any]:
+        """Return (voxels, volumes); as a read-only memory map where the file allows one."""
+        if positions is not None or self._compressed or self._scaling or self.stored_dtype != self.dtype:
+            return super().rows(positions)
+        return np.asarray(np.memmap(self.path, self.dtype, "r", self._offset, (self.grid.size, self.n_volumes), "F"))
+
+    def voxel(self, position: int) -> NDArray[Any]:
+        """Return one voxel's stored values, (volumes,), by its position in file order. Quick if uncompressed."""
+        width = self.stored_dtype.itemsize
+        values = bytearray()
+        with _reading(self.path) as stream:
+            for volume in range(self.n_volumes):
+                stream.seek(self._offset + (volume * self.grid.size + position) * width)
+                values += stream.read(width)
+        return np.frombuffer(values, self.stored_dtype)
+
+    def _check_length(self) -> None:
+        needed = self._offset + math.prod(self.shape) * self.stored_dtype.itemsize
+        held = self.path.stat().st_size
+        if self._compressed and needed <= held * _MAX_DEFLATE_RATIO:
+            # A whole gzip file ends with its length. Where that differs, only inflating it all can tell why.
+            with self.path.open("rb") as file:
+                file.seek(-4, os.SEEK_END)
+                if struct.unpack("<I", file.read(4))[0] == needed % 2**32:
+                    return
+            with _reading(self.path) as stream:
+                held = sum(map(len, iter(lambda: stream.read(_PIECE_BYTES), b"")))
+        if held < needed:
+            raise InputError(
+                f"{self.path} is cut off or damaged: its header describes {' × '.join(map(str, self.shape))} values "
+                f"({needed:,} bytes), which it does not hold. {_REMEDY}"
+            )
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[Any]:
+    try:
+        with path.open("rb") as file:
+            compressed = file.read(2) == b"\x1f\x8b"
+            file.seek(0)
+            yield igzip.IGzipFile(fileobj=file, mode="rb") if compressed else file
+    except (EOFError, isal_zlib.error, igzip.BadGzipFile) as error:  # type: ignore[misc]
+        raise InputError(f"{path} is cut off or damaged ({error or 'it ends early'}). {_REMEDY}") from None
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror or error}. Check the path.") from None
+
+
+def _fill(stream: Any, buffer: memoryview) -> None:
+    while len(buffer):
+        count = stream.readinto(buffer[:_PIECE_BYTES])
+        if not count:
+            raise EOFError("it ends early")
+        buffer = buffer[count:]
+
+
+def _read_header(stream: BinaryIO, path: Path) -> Any:
+    start = stream.read(4)
+    lengths = {int.from_bytes(start, "little"), int.from_bytes(start, "big")}
+    kind = next((kind for kind in (nb.Nifti1Header, nb.Nifti2Header) if kind.sizeof_hdr in lengths), None)
+    block = start + stream.read(kind.sizeof_hdr - 4) if kind else b""
+    if kind is None or len(block) < kind.sizeof_hdr:
+        raise InputError(f"{path} is not a NIfTI file, or is cut off within its header. {_REMEDY}")
+    header = kind(block, check=False)
+    dimensions = header["dim"].tolist()
+    shape = dimensions[1 : dimensions[0] + 1]
+    if header["magic"].item() != header.single_magic or not 1 <= dimensions[0] <= 7 or min(shape) < 1:
+        raise InputError(f"{path} has a damaged NIfTI header, or is half of a .hdr/.img pair. {_REMEDY}")
+    if math.prod(shape[:3]) > MAX_VOLUME_VOXELS or not 0 <= header["vox_offset"] <= MAX_HEADER_BYTES:
+        raise InputError(
+            f"{path} claims volumes of {shape[:3]} after a header of {header['vox_offset']} bytes; the limits are "
+            f"{MAX_VOLUME_VOXELS:,} voxels and {MAX_HEADER_BYTES:,} bytes. It is probably damaged. {_REMEDY}"
+        )
+    with suppress(KeyError):
+        if header.get_data_dtype().kind in "iuf" and header.get_data_dtype().itemsize <= 8:
+            return header
+    raise InputError(
+        f"{path} holds values of type {header.get_value_label('datatype')}, not real numbers. Give the magnitude image."
+    )
+
+
+def _grid(header: Any, shape: tuple[int, ...], path: Path) -> Grid:
+    sizes = np.abs(header["pixdim"][1:4])
+    header["pixdim"][1:4] = np.where(np.isfinite(sizes) & (sizes > 0), sizes, 1)
+    header["pixdim"][0] = -1 if header["pixdim"][0] < 0 else 1
+    unit = {1: "meter", 3: "micron"}.get(int(header["xyzt_units"]) % 8, "mm")
+    stated = []
+    for code, read in ((header["sform_code"], header.get_sform), (header["qform_code"], header.get_qform)):
+        with suppress(ValueError), np.errstate(all="ignore"):
+            if code > 0 and np.isfinite(read()).all() and np.linalg.matrix_rank(read()[:3, :3]) == 3:
+                stated.append(Grid(shape, read(), min(int(code), 5), unit))
+    if len(stated) == 2 and not stated[0].matches(stated[1]):
+        warn(f"{path.name}: its qform and sform disagree; the sform is used.")
+    if not stated and (header["sform_code"] > 0 or header["qform_code"] > 0):
+        warn(f"{path.name}: its affine is singular or not finite, so it is taken to have no position.")
+    return stated[0] if stated else Grid(shape, header.get_base_affine(), 0, unit)
+
+
+def _metadata(extensions: bytes) -> dict[str, Any]:
+    start = extensions.find(_METADATA_MARK)
+    with suppress(ValueError, TypeError, RecursionError):
+        if start >= 0:
+            return dict(json.JSONDecoder().raw_decode(extensions[start:].decode("latin-1"))[0]["mri_pipelines"])
+    return {}
+
+
+def write_nifti(
+    path: PathLike,
+    values: ArrayLike,
+    grid: Grid,
+    *,
+    dtype: DTypeLike = np.float32,
+    metadata: Mapping[str, Any] | None = None,
+) -> None:
+    """Write (x, y, z) or (x, y, z, volumes) values, unscaled; compressed if the name ends in ``.gz``.
+
+    Like every writer here it writes in place: give it a path from `atomic_path` or `staged_files` for a user's folder.
+    """
+    array = np.asarray(values)
+    n_volumes = array.shape[3] if array.ndim == 4 else None
+    volumes = np.moveaxis(array, 3, 0) if array.ndim == 4 else [array]
+    write_volumes(path, volumes, grid, n_volumes, dtype=dtype, metadata=metadata)
+
+
+def write_volumes(
+    path: PathLike,
+    volumes: Iterable[NDArray[Any]],
+    grid: Grid,
+    n_volumes: int | None,
+    *,
+    dtype: DTypeLike = np.float32,
+    metadata: Mapping[str, Any] | None = None,
+) -> None:
+    """Write volumes as they come, each (x, y, z) or flat in file order. ``n_volumes`` None makes a 3-D image."""
+    with Path(path).open("wb") as file:
+        # No name or time in the gzip header: equal images give equal files.
+        compressed = str(path).lower().endswith(".gz")
+        with igzip.IGzipFile("", "wb", 1, file, mtime=0) if compressed else file as stream:
+            stream.write(_header_bytes(grid, n_volumes, dtype, metadata))
+            written = 0
+            for volume in volumes:
+                stream.write(_file_order(volume, dtype))
+                written += volume.size
+    if written != grid.size * (n_volumes or 1):
+        raise ValueError(f"{path}: {written} values were written for {n_volumes or 1} volumes of {grid.shape}.")
+
+
+class NiftiWriter:
+    """An uncompressed image of zeros, to be filled in any order. It holds no values in memory."""
+
+    def __init__(
+        self,
+        path: PathLike,
+        grid: Grid,
+        n_volumes: int | None,
+        *,
+        dtype: DTypeLike = np.float32,
+        metadata: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.path, self._size, self._dtype = Path(path), grid.size, np.dtype(dtype)
+        self._shape = grid.shape
+        with self.path.open("wb") as file:
+            self._offset = file.write(_header_bytes(grid, n_volumes, dtype, metadata))
+            file.truncate(self._offset + grid.size * (n_volumes or 1) * self._dtype.itemsize)
+
+    def write(self, rows: NDArray[Any], *, first_voxel: int = 0, first_volume: int = 0) -> None:
+        """Write (voxels, volumes) values: neighbours in file order, such as a slice, from ``first_voxel`` on."""
+        with self.path.open("r+b") as file:
+            for volume, values in enumerate(rows.T, first_volume):
+                file.seek(self._offset + (volume * self._size + first_voxel) * self._dtype.itemsize)
+                file.write(_file_order(values, self._dtype))
+
+    def mapped(self, volume: int) -> NDArray[Any]:
+        """Return one volume of the file as an array (x, y, z). `write` it first: a map cannot report a full disk."""
+        start = self._offset + volume * self._size * self._dtype.itemsize
+        return np.memmap(self.path, self._dtype, "r+", start, self._shape, "F")
+
+
+def _file_order(values: NDArray[Any], dtype: DTypeLike) -> memoryview:
+    with np.errstate(over="ignore"):
+        return values.astype(dtype, order="F", copy=False).ravel("F").view(np.uint8).data
+
+
+def _header_bytes(grid: Grid, n_volumes: int | None, dtype: DTypeLike, metadata: Mapping[str, Any] | None) -> bytes:
+    shape = grid.shape if n_volumes is None else (*grid.shape, n_volumes)
+    header = nb.Nifti1Header() if max(shape) <= np.iinfo(np.int16).max else nb.Nifti2Header()
+    header.set_data_dtype(dtype)
+    header.set_data_shape(shape)
+    header.set_xyzt_units(grid.unit)
+    header.set_sform(grid.affine, grid.space)
+    header.set_qform(grid.affine, grid.space)
+    if not grid.matches(Grid(grid.shape, header.get_qform())):
+        header["qform_code"] = 0  # a qform cannot hold shear
+    if metadata:
+        text = json.dumps({"mri_pipelines": metadata}, separators=(",", ":"), allow_nan=False)
+        header.extensions.append(nb.nifti1.Nifti1Extension("comment", text.encode()))
+    stream = io.BytesIO()
+    header.write_to(stream)
+    return stream.getvalue().ljust(int(header.get_data_offset()), b"\0")

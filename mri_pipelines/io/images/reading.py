@@ -1,0 +1,99 @@
+"""Opening an image of any format, and reading masks and other single maps onto a scan's grid."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mri_pipelines.errors import InputError, warn
+from mri_pipelines.io.atomic import PathLike
+from mri_pipelines.io.images.base import Image
+from mri_pipelines.io.images.grid import Grid
+from mri_pipelines.io.images.nifti import NiftiImage
+from mri_pipelines.io.images.philips import PhilipsImage, pair_of
+from mri_pipelines.io.mat.files import list_variables, read_slices
+
+_PHILIPS_SUFFIXES = (".par", ".rec", ".xml")
+
+
+class MatImage(Image):
+    """The array with ``axes`` axes (4 for a scan, 3 for a map) in a MAT file. It has no position or voxel size."""
+
+    def __init__(self, path: PathLike, axes: int) -> None:
+        arrays = {name: found for name, found in sorted(list_variables(path).items()) if found.is_numeric}
+        names = [name for name, found in arrays.items() if len(found.shape) == axes]
+        if axes == 3 and "im_mask" in arrays and len(arrays["im_mask"].shape) <= 3:  # DRSuite's mask
+            names = ["im_mask"]
+        if axes == 3 and not names:  # MATLAB drops the last axis of one slice
+            names = [name for name, found in arrays.items() if len(found.shape) == 2 and min(found.shape) > 1]
+        if not names:
+            held = ", ".join(f"{name} {found.shape}" for name, found in arrays.items()) or "no numeric array"
+            raise InputError(f"{path} has no array with {axes} axes (it has {held}). Save the image as one.")
+        if len(names) > 1:
+            warn(f"{Path(path).name} has several fitting arrays ({', '.join(names)}); {names[0]} is used.")
+        self._name, variable = names[0], arrays[names[0]]
+        shape = (*variable.shape, 1)[:axes]
+        if variable.is_complex or not min(shape):
+            raise InputError(f"{path}: {self._name} is complex or empty. Save the magnitude image.")
+        super().__init__(Path(path), Grid(shape[:3], space=0), shape, np.dtype(variable.dtype), {})
+
+    def volumes(self) -> Iterator[NDArray[Any]]:
+        """Yield each volume, (x, y, z)."""
+        return (volume.astype(self.dtype, copy=False) for volume in read_slices(self.path, self._name, 3))
+
+
+def open_image(path: PathLike, *, axes: int = 4) -> Image:
+    """Open a NIfTI, MAT, PAR/REC or XML/REC image by its suffix. ``axes`` picks the array in a MAT file."""
+    name = Path(path).name.lower()
+    if name.endswith((".nii", ".nii.gz")):
+        return NiftiImage(path)
+    if name.endswith(".mat"):
+        if axes == 4 and {"data", "spatial_dim"} <= list_variables(path).keys():
+            from mri_pipelines.io.drsuite.mat_files import ImgfileImage
+
+            return ImgfileImage(path)
+        return MatImage(path, axes)
+    if name.endswith(_PHILIPS_SUFFIXES):
+        return PhilipsImage(path)
+    raise InputError(f"{path} is not named as an image. Give a .nii, .nii.gz, .mat, .par, .xml or .rec file.")
+
+
+def files_of(path: PathLike) -> list[Path]:
+    """Return the files that hold what ``path`` names: itself, or both of a Philips pair."""
+    return list(pair_of(path)) if Path(path).suffix.lower() in _PHILIPS_SUFFIXES else [Path(path)]
+
+
+def read_map(path: PathLike, grid: Grid, *, resample_order: int | None, remedy: str) -> NDArray[Any]:
+    """Return a single volume in the axis order of ``grid``; a map on other voxels needs a ``resample_order``.
+
+    Zero stands for no value, so it is never blended into its neighbours.
+    """
+    image = open_image(path, axes=3)
+    if image.n_volumes > 1:
+        raise InputError(f"{path} has {image.n_volumes} volumes, but must have one. Give a 3D image.")
+    values = image.read()[..., 0]
+    reoriented = image.grid.reoriented(values, grid)
+    if reoriented is not None:
+        if not image.grid.matches(grid):
+            warn(f"{image.path.name} has the scan's voxels in another axis order, and was reoriented.")
+        elif bool(image.grid.space) != bool(grid.space):
+            warn(f"{image.path.name} or the scan has no position in space, so they are matched by voxel index.")
+        return reoriented
+    if resample_order is None or not (image.grid.space and grid.space):
+        raise InputError(f"{path} has {image.grid}, but the scan has {grid}. {remedy}")
+    warn(f"{image.path.name} was resampled from {image.grid} to the scan's grid.")
+    return image.grid.resampled(values, grid, order=resample_order)
+
+
+def read_mask(path: PathLike | None, grid: Grid, *, resample: bool = False) -> NDArray[np.bool_]:
+    """Return where a mask is nonzero and not NaN, on ``grid``; everywhere if ``path`` is None."""
+    if path is None:
+        return np.ones(grid.shape, bool, order="F")
+    remedy = "Give a mask on the scan's grid, or use --resample-mask if both lie in one space."
+    values = read_map(path, grid, resample_order=0 if resample else None, remedy=remedy)
+    mask = np.asarray((values != 0) & ~np.isnan(values))
+    if not mask.any():
+        raise InputError(f"{path} selects no voxel of the scan. Give a mask that is nonzero where the fit is wanted.")
+    return mask

@@ -1,0 +1,1 @@
+"""What a run writes: maps with sidecars, saved options, and what goes with spectra."""

@@ -1,0 +1,94 @@
+"""What goes with spectra in NIfTI: their axes, their named components, their mean and their convergence."""
+
+import csv
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mri_pipelines.errors import InputError, blame
+from mri_pipelines.io.atomic import PathLike
+from mri_pipelines.io.drsuite.mat_files import read_spectmaskfile, spectral_shape, write_spectmaskfile
+from mri_pipelines.io.drsuite.variables import axis_fields, spectral_axes
+from mri_pipelines.io.images.base import Image
+from mri_pipelines.io.mat.files import list_variables, read_mat
+from mri_pipelines.spectrum.axes import Axis
+from mri_pipelines.spectrum.components.maps import is_label
+from mri_pipelines.spectrum.units import conversion, plain_name
+
+#: Each component's mask, (*spectral axes), by its name.
+Components = Mapping[str, NDArray[np.bool_]]
+_TRACE_COLUMNS = ("slice", "iteration", "data_term", "smoothing_term", "converged")
+
+
+def axes_metadata(axes: Sequence[Axis]) -> list[dict[str, Any]]:
+    """Return what an image of spectra records as ``SpectralAxes``."""
+    return [{"Name": a.name, "Units": a.unit, "Spacing": a.spacing, "Samples": a.samples.tolist()} for a in axes]
+
+
+def recorded_axes(image: Image) -> tuple[Axis, ...]:
+    """Return the axes of an image of spectra that this package wrote."""
+    entries = image.metadata.get("SpectralAxes", ())
+    axes = tuple(Axis(entry["Name"], entry["Units"], entry["Samples"], entry["Spacing"]) for entry in entries)
+    if not axes or math.prod(spectral_shape(axes)) != image.n_volumes:
+        raise InputError(f"{image.path} does not record its spectral axes. Give the spectra as Spectrum wrote them.")
+    return axes
+
+
+def mean_spectrum(images: Iterable[Image], masks: Iterable[NDArray[np.bool_]]) -> NDArray[np.float64]:
+    """Return the (points,) mean of the spectra within each image's mask that are neither NaN nor all zero.
+
+    Slices are summed apart, so that it does not matter how they are shared among the images.
+    """
+    sums, count = [], 0
+    for image, mask in zip(images, masks, strict=True):
+        own, counted = np.empty((image.grid.shape[2], image.n_volumes)), np.zeros_like(mask)
+        for point, volume in enumerate(image.volumes()):
+            positive = (volume > 0) & mask
+            counted |= positive
+            own[:, point] = [part.sum(dtype=np.float64) for part in np.where(positive, volume, 0).T]
+        sums.append(own)
+        count += int(counted.sum())
+    return np.asarray(np.concatenate(sums).sum(axis=0) / max(count, 1))
+
+
+def write_components(path: PathLike, components: Components, axes: Sequence[Axis], mean: NDArray[Any]) -> None:
+    """Write a spectmaskfile that also holds the components' names, their axes and the mean spectrum."""
+    described = {"axes": [axis_fields(axis) for axis in axes], "spectral_dim": spectral_shape(axes)}
+    masks = np.array(list(components.values()))
+    write_spectmaskfile(path, masks, names=" ".join(components), mean_spectrum=mean, **described)
+
+
+def read_components(path: PathLike, axes: Sequence[Axis]) -> Components:
+    """Read a spectmaskfile for spectra on ``axes``. Components without names are numbered from 1."""
+    masks, held = read_spectmaskfile(path, spectral_shape(axes)), list_variables(path).keys()
+    variables = read_mat(path, held & {"names", "axes", "spectral_dim"})
+    with blame(path):
+        if {"axes", "spectral_dim"} <= held:
+            for theirs, ours in zip(spectral_axes(variables), axes, strict=False):
+                if not _same_axis(theirs, ours):
+                    raise InputError(f"its masks are for {theirs}, but the spectra have {ours}. Use the same axes.")
+    names = variables["names"].split() if isinstance(variables.get("names"), str) else []
+    if len({name.lower() for name in names}) != len(masks) or not all(map(is_label, names)):
+        names = [str(number) for number in range(1, len(masks) + 1)]
+    return dict(zip(names, masks, strict=False))
+
+
+def _same_axis(first: Axis, second: Axis) -> bool:
+    if plain_name(first.name) != plain_name(second.name) or len(first.samples) != len(second.samples):
+        return False
+    return np.allclose(first.samples * conversion(first.unit, second.unit), second.samples, rtol=1e-4, atol=0)
+
+
+def write_traces(path: PathLike, rows: Iterable[Sequence[float]]) -> None:
+    """Write a table of slice, iteration, data term, smoothing term and whether that slice converged."""
+    with Path(path).open("w", newline="") as file:
+        csv.writer(file, delimiter="\t", lineterminator="\n").writerows([_TRACE_COLUMNS, *rows])
+
+
+def read_traces(path: PathLike) -> NDArray[np.float64]:
+    """Return the (rows, 5) table of `write_traces`."""
+    return np.loadtxt(path, skiprows=1, ndmin=2)

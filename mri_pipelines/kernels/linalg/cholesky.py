@@ -1,0 +1,179 @@
+"""Cholesky factors A = UᵀU of small and medium matrices, and solves with them, in vector registers.
+
+A matrix of ``size`` unknowns is the upper triangle of the top left corner of a C-ordered float64 array, whose
+sides are at least ``room(size)``. Right-hand sides are that long too. What lies below the diagonal, or between
+``size`` and ``room(size)``, is scratch: it may hold anything, and is overwritten.
+"""
+
+import math
+
+from mri_pipelines.kernels.runtime.jit import Floats, kernel
+from mri_pipelines.kernels.runtime.simd import Vector, load, multiply_add, splat, store, total
+
+# A tile is 4 rows by 8 columns: eight sums, which hide the latency of a multiply-add and fit in the registers.
+TILE_ROWS = 4
+TILE_COLUMNS = 8
+
+
+@kernel(inline=True, allocates=False)
+def room(size: int) -> int:
+    """Round ``size`` up to whole tiles. From Python, use ``simd.padded(size, TILE_COLUMNS)``."""
+    return (size + TILE_COLUMNS - 1) & -TILE_COLUMNS
+
+
+@kernel(inline=True, allocates=False)
+def from_start(index: int) -> int:
+    """Return an index that is not negative, in a form that spares each use the test for counting from the end."""
+    return index & 0x7FFFFFFF
+
+
+@kernel(inline=True, allocates=False)
+def factor(matrix: Floats, size: int) -> bool:
+    """Overwrite ``matrix`` with U. Return False if it is not positive definite, or holds NaN."""
+    return factor_from(matrix, size, 0)
+
+
+@kernel(allocates=False)
+def factor_from(matrix: Floats, size: int, kept: int) -> bool:
+    """Factor as `factor` does, but only from column ``kept`` on.
+
+    The first ``kept`` columns, a multiple of `TILE_COLUMNS`, are already those of U: unknowns at the end can be
+    exchanged without starting again.
+    """
+    width = room(size)
+    for column in range(size, width):
+        for row in range(column):
+            matrix[row, column] = 0.0
+        matrix[column, column] = 1.0
+    for row in range(0, size, TILE_ROWS):
+        first = max(row & -TILE_COLUMNS, kept)
+        for column in range(first, width, TILE_COLUMNS):
+            subtract_tile(matrix, row, column, matrix, matrix, row)
+        if row >= kept and not _factor_corner(matrix, row):
+            return False
+        _divide_rows(matrix, matrix, row, max(row + TILE_ROWS, kept), width)
+    return True
+
+
+@kernel(inline=True, allocates=False)
+def subtract_tile(matrix: Floats, row: int, column: int, first: Floats, second: Floats, depth: int) -> None:
+    """Subtract from one tile of ``matrix`` that tile of ``first[:depth].T @ second[:depth]``."""
+    a0 = a1 = b0 = b1 = c0 = c1 = d0 = d1 = splat(0.0)
+    row = from_start(row)
+    for k in range(depth):
+        left, right = load(second, (k, column)), load(second, (k, column + 4))
+        a, b = splat(first[k, row]), splat(first[k, row + 1])
+        a0, a1 = multiply_add(a, left, a0), multiply_add(a, right, a1)
+        b0, b1 = multiply_add(b, left, b0), multiply_add(b, right, b1)
+        c, d = splat(first[k, row + 2]), splat(first[k, row + 3])
+        c0, c1 = multiply_add(c, left, c0), multiply_add(c, right, c1)
+        d0, d1 = multiply_add(d, left, d0), multiply_add(d, right, d1)
+    _subtract(matrix, row, column, a0, a1)
+    _subtract(matrix, row + 1, column, b0, b1)
+    _subtract(matrix, row + 2, column, c0, c1)
+    _subtract(matrix, row + 3, column, d0, d1)
+
+
+@kernel(inline=True, allocates=False)
+def _subtract(matrix: Floats, row: int, column: int, left: Vector, right: Vector) -> None:
+    store(matrix, (row, column), load(matrix, (row, column)) - left)
+    store(matrix, (row, column + 4), load(matrix, (row, column + 4)) - right)
+
+
+@kernel(inline=True, allocates=False)
+def _factor_corner(matrix: Floats, at: int) -> bool:
+    """Factor the 4 × 4 block on the diagonal. Square roots come last, as no pivot need wait for them."""
+    at = from_start(at)
+    for i in range(4):
+        if not matrix[at + i, at + i] > 0:
+            return False
+        inverse = 1.0 / matrix[at + i, at + i]
+        for j in range(i + 1, 4):
+            for k in range(j, 4):
+                matrix[at + j, at + k] -= matrix[at + i, at + j] * matrix[at + i, at + k] * inverse
+        scale = math.sqrt(inverse)
+        for j in range(i, 4):
+            matrix[at + i, at + j] *= scale
+    return True
+
+
+@kernel(inline=True, allocates=False)
+def _divide_rows(upper: Floats, matrix: Floats, at: int, first: int, width: int) -> None:
+    """Finish four rows of ``matrix``, from column ``first`` on, by substitution with their corner of U."""
+    ab, ac, ad, bc, bd, cd, over_a, over_b, over_c, over_d = _corner(upper, at)
+    for column in range(first, width, 4):
+        a = load(matrix, (at, column)) * splat(over_a)
+        b = (load(matrix, (at + 1, column)) - splat(ab) * a) * splat(over_b)
+        c = (load(matrix, (at + 2, column)) - splat(ac) * a - splat(bc) * b) * splat(over_c)
+        d = (load(matrix, (at + 3, column)) - splat(ad) * a - splat(bd) * b - splat(cd) * c) * splat(over_d)
+        store(matrix, (at, column), a)
+        store(matrix, (at + 1, column), b)
+        store(matrix, (at + 2, column), c)
+        store(matrix, (at + 3, column), d)
+
+
+@kernel(inline=True, allocates=False)
+def _corner(upper: Floats, at: int) -> tuple[float, ...]:
+    """Return a diagonal block's six entries above its diagonal, row by row, and the inverses of those on it."""
+    a = from_start(at)
+    b, c, d = a + 1, a + 2, a + 3
+    return (
+        upper[a, b], upper[a, c], upper[a, d], upper[b, c], upper[b, d], upper[c, d],
+        1.0 / upper[a, a], 1.0 / upper[b, b], 1.0 / upper[c, c], 1.0 / upper[d, d],
+    )  # fmt: skip
+
+
+@kernel(allocates=False)
+def solve_lower(upper: Floats, size: int, values: Floats) -> None:
+    """Overwrite ``values`` with U⁻ᵀ·values."""
+    for i in range(size, room(size)):
+        values[i] = 0.0
+    for at in range(0, size, 4):
+        ab, ac, ad, bc, bd, cd, over_a, over_b, over_c, over_d = _corner(upper, at)
+        a = values[at] * over_a
+        b = (values[at + 1] - ab * a) * over_b
+        c = (values[at + 2] - ac * a - bc * b) * over_c
+        d = (values[at + 3] - ad * a - bd * b - cd * c) * over_d
+        values[at], values[at + 1], values[at + 2], values[at + 3] = a, b, c, d
+        for column in range(at + 4, size, 4):
+            rest = multiply_add(splat(-a), load(upper, (at, column)), load(values, column))
+            rest = multiply_add(splat(-b), load(upper, (at + 1, column)), rest)
+            rest = multiply_add(splat(-c), load(upper, (at + 2, column)), rest)
+            store(values, column, multiply_add(splat(-d), load(upper, (at + 3, column)), rest))
+
+
+@kernel(allocates=False)
+def solve_lower_panel(upper: Floats, size: int, panel: Floats) -> None:
+    """Overwrite ``panel`` (rows, `TILE_COLUMNS`) with U⁻ᵀ·panel."""
+    for row in range(0, size, TILE_ROWS):
+        subtract_tile(panel, row, 0, upper, panel, row)
+        _divide_rows(upper, panel, row, 0, TILE_COLUMNS)
+
+
+@kernel(allocates=False)
+def solve_upper(upper: Floats, size: int, values: Floats) -> None:
+    """Overwrite ``values`` with U⁻¹·values."""
+    for i in range(size, room(size)):
+        values[i] = 0.0
+    last = (size - 1) & -4
+    for at in range(last, -1, -4):
+        sum_a = sum_b = sum_c = sum_d = splat(0.0)
+        for column in range(last, at, -4):
+            known = load(values, column)
+            sum_a = multiply_add(load(upper, (at, column)), known, sum_a)
+            sum_b = multiply_add(load(upper, (at + 1, column)), known, sum_b)
+            sum_c = multiply_add(load(upper, (at + 2, column)), known, sum_c)
+            sum_d = multiply_add(load(upper, (at + 3, column)), known, sum_d)
+        ab, ac, ad, bc, bd, cd, over_a, over_b, over_c, over_d = _corner(upper, at)
+        d = (values[at + 3] - total(sum_d)) * over_d
+        c = (values[at + 2] - total(sum_c) - cd * d) * over_c
+        b = (values[at + 1] - total(sum_b) - bd * d - bc * c) * over_b
+        a = (values[at] - total(sum_a) - ad * d - ac * c - ab * b) * over_a
+        values[at], values[at + 1], values[at + 2], values[at + 3] = a, b, c, d
+
+
+@kernel(inline=True, allocates=False)
+def solve(upper: Floats, size: int, values: Floats) -> None:
+    """Overwrite ``values`` with A⁻¹·values, given the factor of A."""
+    solve_lower(upper, size, values)
+    solve_upper(upper, size, values)

@@ -1,0 +1,1 @@
+"""Roots, minima and splines of functions of one variable."""

@@ -1,0 +1,1 @@
+"""Kernels of the solver that smooths spectra between neighbouring voxels."""

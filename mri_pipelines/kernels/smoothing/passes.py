@@ -1,0 +1,78 @@
+"""Passes over the (voxels, columns) spectra of a slice that its solvers need between their own steps."""
+
+import numpy as np
+
+from mri_pipelines.kernels.linalg.sparse_columns import add_columns, list_flagged
+from mri_pipelines.kernels.runtime.jit import Floats, Integers, kernel
+
+
+@kernel
+def write_residuals(columns: Floats, index: Integers, spectra: Floats, signals: Floats, residuals: Floats) -> None:
+    """Write each voxel's signal less the fit of its spectrum. ``columns`` is (dictionaries, columns, measurements)."""
+    width = spectra.shape[1]
+    positive, listed, amounts = np.empty(width, np.uint8), np.empty(width, np.int64), np.empty(width)
+    for voxel in range(len(spectra)):
+        for column in range(width):
+            positive[column] = spectra[voxel, column] > 0
+        count = list_flagged(positive, listed)
+        for place in range(count):
+            amounts[place] = -spectra[voxel, listed[place]]
+        for row in range(signals.shape[1]):
+            residuals[voxel, row] = signals[voxel, row]
+        add_columns(columns[index[voxel]], listed[:count], amounts, residuals[voxel])
+
+
+@kernel(allocates=False, reassociate=True)
+def write_roughness(
+    start: int, stop: int, graph: tuple[Integers, Integers, Floats], spectra: Floats, roughness: Floats
+) -> None:
+    """Write Σ w|f − g|² over the earlier neighbours g of the voxels from ``start`` to ``stop``."""
+    starts, neighbours, weights = graph
+    for voxel in range(start, stop):
+        roughness[voxel] = 0.0
+        for edge in range(starts[voxel], starts[voxel + 1]):
+            if neighbours[edge] < voxel:
+                own, other = spectra[voxel], spectra[neighbours[edge]]
+                squares = 0.0
+                for column in range(len(own)):
+                    difference = own[column] - other[column]
+                    squares += difference * difference
+                roughness[voxel] += weights[edge] * squares
+
+
+@kernel(allocates=False)
+def lower_to_least(voxels: Integers, spectra: Floats, least: Floats) -> None:
+    """Lower each entry of ``least`` to the smallest in its column among ``voxels``."""
+    for voxel in voxels:
+        spectrum = spectra[voxel]
+        for column in range(len(least)):
+            least[column] = spectrum[column] if spectrum[column] < least[column] else least[column]
+
+
+@kernel(allocates=False)
+def shift_spectra(voxels: Integers, spectra: Floats, shift: Floats) -> None:
+    """Add ``shift`` to the spectra of ``voxels``."""
+    for voxel in voxels:
+        spectrum = spectra[voxel]
+        for column in range(len(shift)):
+            spectrum[column] += shift[column]
+
+
+@kernel(allocates=False, reassociate=True)
+def linearised_step(
+    start: int, graph: tuple[Integers, Integers, Floats], spectra: Floats, scale: float, moves: Floats
+) -> None:
+    """Replace each row m of ``moves`` by max(0, f + m − scale·Σ w(f − g)), for the voxels f from ``start`` on."""
+    starts, neighbours, weights = graph
+    for row in range(len(moves)):
+        voxel = start + row
+        move, own = moves[row], spectra[voxel]
+        kept = 1.0
+        for edge in range(starts[voxel], starts[voxel + 1]):
+            pull, other = scale * weights[edge], spectra[neighbours[edge]]
+            kept -= pull
+            for column in range(len(move)):
+                move[column] += pull * other[column]
+        for column in range(len(move)):
+            value = move[column] + kept * own[column]
+            move[column] = value if value > 0 else 0.0

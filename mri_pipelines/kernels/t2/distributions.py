@@ -1,0 +1,113 @@
+"""T2 distributions of voxels whose flip angles lie in one cell: a loop for each rule, so that only one is compiled."""
+
+import math
+from typing import NamedTuple
+
+from mri_pipelines.kernels import status
+from mri_pipelines.kernels.linalg import nnls
+from mri_pipelines.kernels.linalg.rows import Indices, form_gram, inner, multiply_rows
+from mri_pipelines.kernels.regularisation import tikhonov
+from mri_pipelines.kernels.regularisation.corner import CornerSearch
+from mri_pipelines.kernels.regularisation.gcv import Tridiagonal, gcv_weight
+from mri_pipelines.kernels.runtime.jit import Bytes, Floats, Integers, kernel
+from mri_pipelines.kernels.runtime.simd import LANES
+from mri_pipelines.kernels.scalar.cubics import Curve
+from mri_pipelines.kernels.t2.epg import interpolate_echoes
+
+
+class Block(NamedTuple):
+    """Voxels, with room for their results. Echoes are padded as in `nnls.Problem`."""
+
+    decays: Floats  # (voxels, echoes)
+    positions: Floats  # of each angle within its cell, from −1 to 1
+    starts: Indices  # an active set to start from
+    distributions: Floats  # (voxels, n_t2), zeros at first
+    residuals: Floats  # (voxels, echoes)
+    weights: Floats
+    misfit_ratios: Floats
+    statuses: Bytes
+
+
+class Cell(NamedTuple):
+    """The voxels of a block whose basis comes from the same polynomials."""
+
+    block: Block
+    voxels: Integers
+    polynomials: Floats
+    problem: nnls.Problem
+    solver: nnls.Solver
+
+
+@kernel(allocates=False)
+def fit_lcurve(cell: Cell, search: CornerSearch, active_sets: Indices, series: Floats) -> None:
+    """Fit with the weight at the corner of the L-curve."""
+    for place in range(len(cell.voxels)):
+        weight = 0.0
+        misfit = least = _fit_unregularised(cell, place)
+        if cell.solver.size[0] > 0:
+            weight, misfit = tikhonov.lcurve_weight(cell.problem, cell.solver, search, active_sets, series)
+        _record(cell, place, weight, misfit, least)
+
+
+@kernel(allocates=False)
+def fit_gcv(cell: Cell, n_echoes: int, form: Tridiagonal, best_set: Indices) -> None:
+    """Fit with the weight from generalised cross-validation."""
+    for place in range(len(cell.voxels)):
+        weight = 0.0
+        misfit = least = _fit_unregularised(cell, place)
+        if cell.solver.size[0] > 0:
+            weight, misfit = gcv_weight(cell.problem, cell.solver, n_echoes, form, best_set)
+        _record(cell, place, weight, misfit, least)
+
+
+@kernel(allocates=False)
+def fit_to_misfit(cell: Cell, factor: float, allowances: Floats) -> None:
+    """Fit to a misfit of ``factor`` times the least, or each voxel's allowance if that is more."""
+    for place in range(len(cell.voxels)):
+        least = _fit_unregularised(cell, place)
+        target = _target(cell, least, factor, allowances[cell.voxels[place]])
+        weight, misfit = tikhonov.weight_for_misfit(cell.problem, cell.solver, least, target)
+        _record(cell, place, weight, misfit, least)
+
+
+@kernel(allocates=False)
+def fit_legacy_chi2(cell: Cell, factor: float, curve: Curve) -> None:
+    """Fit to a misfit of about ``factor`` times the least, by the legacy spline."""
+    for place in range(len(cell.voxels)):
+        least = _fit_unregularised(cell, place)
+        target = _target(cell, least, factor, 0.0)
+        weight, misfit = tikhonov.legacy_weight_for_misfit(cell.problem, cell.solver, least, target, curve)
+        _record(cell, place, weight, misfit, least)
+
+
+@kernel(inline=True, allocates=False)
+def _target(cell: Cell, least: float, factor: float, allowance: float) -> float:
+    if cell.solver.size[0] == 0:
+        return least
+    perfect = least <= tikhonov.PERFECT_FIT * inner(cell.problem.data, cell.problem.data)
+    return max(least if perfect else factor * least, allowance)
+
+
+@kernel(allocates=False)
+def _fit_unregularised(cell: Cell, place: int) -> float:
+    block, problem, voxel = cell.block, cell.problem, cell.voxels[place]
+    if place == 0 or block.positions[voxel] != block.positions[cell.voxels[place - 1]]:
+        interpolate_echoes(cell.polynomials, block.positions[voxel], problem.columns)
+        form_gram(problem.gram, problem.columns, LANES * cell.polynomials.shape[1])
+    for echo in range(len(problem.data)):
+        problem.data[echo] = block.decays[voxel, echo]
+    multiply_rows(problem.projection, problem.columns, problem.data)
+    nnls.restore_active_set(cell.solver, block.starts[voxel])
+    cell.solver.size[1] = 0
+    return nnls.solve(problem, cell.solver, 0.0)
+
+
+@kernel(allocates=False)
+def _record(cell: Cell, place: int, weight: float, misfit: float, least: float) -> None:
+    block, solver, voxel = cell.block, cell.solver, cell.voxels[place]
+    for k in range(solver.size[0]):
+        block.distributions[voxel, solver.active[k]] = solver.solution[k]
+    for echo in range(len(solver.residual)):
+        block.residuals[voxel, echo] = solver.residual[echo]
+    block.weights[voxel], block.misfit_ratios[voxel] = weight, misfit / least if weight > 0 else 1.0
+    block.statuses[voxel] = status.FITTED if solver.size[1] == 0 and math.isfinite(misfit) else status.NOT_CONVERGED

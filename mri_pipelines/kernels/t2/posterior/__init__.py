@@ -1,0 +1,1 @@
+"""Kernels of the posterior of the myelin water fraction."""

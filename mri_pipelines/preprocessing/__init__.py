@@ -1,0 +1,1 @@
+"""What is done to a scan's images before any model is fitted."""

@@ -1,0 +1,167 @@
+"""What the report of the T2 pipeline shows and says."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mri_pipelines import __version__, t2
+from mri_pipelines.io.images.chunks import ChunkedImage
+from mri_pipelines.reports.figures import COLOURS, Mosaic, example_voxels, plot_grid
+from mri_pipelines.reports.page import Picture, Report, Section, Table, faint_note, status_table, summary_table
+from mri_pipelines.t2.options import T2MapOptions, T2PartOptions
+from mri_pipelines.voxels import Status, brighter_values
+
+_EXAMPLE_CENTILES = (10, 50, 90)
+_REFERENCES = (
+    "MacKay A, Whittall K, Adler J, Li D, Paty D, Graeb D. In vivo visualization of myelin water in brain by magnetic "
+    "resonance. Magn Reson Med 31 (1994) 673-677.",
+    "Prasloski T, Mädler B, Xiang QS, MacKay A, Jones C. Applications of stimulated echo correction to multicomponent "
+    "T2 analysis. Magn Reson Med 67 (2012) 1803-1814.",
+    "Doucette J, Kames C, Rauscher A. DECAES - DEcomposition and Component Analysis of Exponential Signals. "
+    "Z Med Phys 30 (2020) 271-278.",
+)
+_WEIGHT_REFERENCES = {
+    "lcurve": "Cultrera A, Callegaro L. A simple algorithm to find the L-curve corner in the regularisation of "
+    "ill-posed inverse problems. IOP SciNotes 1 (2020) 025004.",
+    "gcv": "Hansen PC. Analysis of discrete ill-posed problems by means of the L-curve. SIAM Rev 34 (1992) 561-580.",
+    "mdp": "Morozov VA. Methods for Solving Incorrectly Posed Problems. Springer (1984).",
+}
+
+
+@dataclass(frozen=True)
+class T2Results:
+    """A scan's echoes and distribution, its (x, y, z) maps by their interfaces' names, and how they were made."""
+
+    echoes: ChunkedImage
+    distribution: ChunkedImage
+    maps: Mapping[str, NDArray[Any]]
+    options: T2MapOptions
+    parts: T2PartOptions
+    given_b1: bool
+
+    @property
+    def fitted(self) -> NDArray[np.bool_]:
+        """The voxels that hold a measurement."""
+        return np.asarray(self.maps["status"] == Status.FITTED)
+
+    @property
+    def tissue(self) -> NDArray[np.bool_]:
+        """The fitted voxels with real signal. Without a mask, noise in the air would fill every picture."""
+        density = np.where(self.fitted, self.maps["density"], 0)
+        return np.asarray(density > 0.15 * np.percentile(brighter_values(density), 90))
+
+
+def t2_report(results: T2Results) -> Report:
+    """Describe the page."""
+    maps, tissue = results.maps, results.tissue
+    mosaic = Mosaic(results.echoes.grid, tissue)
+
+    def picture(name: str, label: str, caption: str, scale: float = 1, **style: Any) -> Picture:
+        return Picture.of(mosaic.draw(scale * maps[name], label, **style), caption, wide=style.get("wide", False))
+
+    summary = {
+        "myelin water fraction (%)": maps["myelin_fraction"],
+        "tissue water fraction (%)": maps["tissue_fraction"],
+        "myelin water T2 (ms)": 1000 * maps["myelin_t2"],
+        "tissue water T2 (ms)": 1000 * maps["tissue_t2"],
+        "refocusing angle (°)": maps["flip_angle"],
+        "signal-to-noise ratio": maps["snr"],
+    }
+    myelin: list[Picture | Table] = [
+        myelin_picture(mosaic, maps["myelin_fraction"], "Myelin water fraction."),
+        summary_table(summary, tissue),
+    ]
+    others = [
+        picture("tissue_fraction", "tissue water fraction (%)", "Intra- and extracellular water.", limits=(0, 100)),
+        picture("tissue_t2", "tissue water T2 (ms)", "Geometric mean T2 within the tissue window.", 1000),
+        picture("myelin_t2", "myelin water T2 (ms)", "Geometric mean T2 of myelin water, where there is any.", 1000),
+        picture("density", "density (signal units)", "The sum of the distribution.", colours="gray"),
+    ]
+    quality: list[Picture | Table] = [
+        picture("flip_angle", "refocusing angle (°)", "The flip angle, which should vary smoothly.", colours="cividis"),
+        picture("snr", "signal-to-noise ratio", "The largest echo over the spread of the residuals.", colours="magma"),
+        *_example_fits(results),
+        status_table({"T2 fit": maps["status"]}),
+    ]
+    sections = [
+        Section("Myelin water", faint_note(results.fitted, tissue), myelin),
+        Section("T2 distribution", items=[_mean_distribution(results), *others]),
+        Section("Quality of the fit", items=quality),
+    ]
+    references = [*_REFERENCES, *filter(None, [_WEIGHT_REFERENCES.get(results.options.reg)])]
+    return Report("Myelin water imaging", sections, _methods(results), references)
+
+
+def myelin_picture(mosaic: Mosaic, percent: NDArray[Any], caption: str) -> Picture:
+    """Draw a myelin water fraction on the one scale that lets scans and methods be compared."""
+    figure = mosaic.draw(percent, "myelin water fraction (%)", colours="inferno", limits=(0, 25), wide=True)
+    return Picture.of(figure, caption, wide=True)
+
+
+def _mean_distribution(results: T2Results) -> Picture:
+    tissue, times = results.tissue, 1000 * np.array(results.distribution.metadata["T2Times"])
+    weights = np.where(tissue, 100 / max(tissue.sum(), 1) / np.where(tissue, results.maps["density"], 1), 0)
+    figure, ((plot,),) = plot_grid(wide=True, height=3.2)
+    plot.semilogx(times, results.distribution.weighted_sums(weights), "k.-")
+    windows = {"myelin water": results.parts.myelin_window, "tissue water": results.parts.tissue_window}
+    for (name, window), colour in zip(windows.items(), (COLOURS[1], COLOURS[0]), strict=True):
+        low, high = np.clip(np.multiply(1000, window), times[0], times[-1])
+        plot.axvspan(low, high, color=colour, alpha=0.2, linewidth=0, label=f"{name}, {low:.4g} to {high:.4g} ms")
+    plot.set(xlabel="T2 (ms)", ylabel="share of the signal (%)", xlim=times[[0, -1]], ylim=(0, None))
+    plot.xaxis.set_major_formatter("{x:g}")
+    plot.legend(frameon=False)
+    return Picture.of(figure, "The mean of the normalised distributions, with the two windows.", wide=True)
+
+
+def _example_fits(results: T2Results) -> list[Picture]:
+    voxels = example_voxels(results.maps["myelin_fraction"], results.tissue, _EXAMPLE_CENTILES)
+    if not voxels:
+        return []
+    times = 1000 * np.array(results.distribution.metadata["EchoTimes"])
+    figure, axes = plot_grid(2, len(voxels), wide=True, height=4.2, sharex=True, sharey="row", height_ratios=(2.5, 1))
+    for voxel, (top, bottom) in zip(voxels, axes.T, strict=True):
+        signal = results.echoes.voxel(voxel)
+        basis = t2.epg_basis(len(signal), float(results.maps["flip_angle"][voxel]), results.options)
+        curve, scale = basis @ results.distribution.voxel(voxel), 100 / signal.max()
+        top.plot(times, scale * signal, ".", label="measured")
+        top.plot(times, scale * curve, label="fitted")
+        top.set_title(f"voxel {voxel}: myelin {results.maps['myelin_fraction'][voxel]:.1f}%", size=10)
+        bottom.axhline(0, color="0.7", linewidth=1)
+        bottom.plot(times, scale * (signal - curve), ".-", linewidth=0.6)
+        bottom.set_xlabel("echo time (ms)")
+    axes[0, 0].set_ylabel("% of the largest echo")
+    axes[1, 0].set_ylabel("residual (%)")
+    axes[0, -1].legend(frameon=False)
+    caption = "Fits at the 10th, 50th and 90th centile of the myelin fraction. Residuals should look like noise."
+    return [Picture.of(figure, caption, wide=True)]
+
+
+def _methods(results: T2Results) -> str:
+    options, parts = results.options, results.parts
+    angle = f"estimated in each voxel from {options.min_flip_angle:g}° to 180°"
+    if results.given_b1 or options.flip_angle is not None:
+        angle = "taken from a B1 map" if results.given_b1 else f"fixed at {options.flip_angle:g}°"
+    weight = {
+        "none": "without regularisation",
+        "lcurve": "with a Tikhonov weight at the corner of the L-curve [4]",
+        "gcv": "with a Tikhonov weight chosen by generalised cross-validation [4]",
+        "chi2": f"with the Tikhonov weight that raises the misfit by a factor of {options.chi2_factor}",
+        "mdp": f"with a Tikhonov weight from the discrepancy principle [4] at a noise level of {options.noise_level}",
+    }[options.reg]
+
+    def span(window: tuple[float, float]) -> str:
+        return "{:.4g} to {:.4g} ms".format(*(1000 * np.clip(window, *options.t2_range)))
+
+    soft = f", the upper limit softened over ±{1000 * parts.sigmoid:g} ms" if parts.sigmoid else ""
+    return (
+        f"T2 distributions were fitted to {results.echoes.n_volumes} echoes, {1000 * options.te:.5g} ms apart, with "
+        f"mri-pipelines {__version__}, following {'the legacy mode of ' * options.legacy}DECAES [3]. Non-negative "
+        f"least squares was solved on {options.n_t2} log-spaced T2 values from {span(options.t2_range)}, {weight}. "
+        f"Stimulated echoes were modelled by extended phase graphs [2] with T1 = {options.t1:g} s, a control angle of "
+        f"{options.control_angle:g}° and the refocusing angle {angle}. The myelin water fraction [1] is the share of "
+        f"the distribution from {span(parts.myelin_window)}{soft}; intra- and extracellular water is that from "
+        f"{span(parts.tissue_window)}."
+    )

@@ -1,0 +1,130 @@
+"""The problem that every solver works on, and the record of its cost.
+
+Minimise ½ Σ|K f − y|² + ½ Σ w|f − g|² over spectra f ≥ 0. The first sum runs over voxels, each with its signal y
+and dictionary K; the second over the edges of a graph, each with its weight w.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mri_pipelines.kernels.runtime.jit import Floats, Integers
+from mri_pipelines.kernels.runtime.simd import padded
+from mri_pipelines.kernels.smoothing.block_descent import TILE
+from mri_pipelines.kernels.smoothing.passes import write_residuals, write_roughness
+from mri_pipelines.smoothing.graph import Graph
+from mri_pipelines.smoothing.team import Team, spans
+from mri_pipelines.voxels import single_threaded_blas
+
+_BLOCK_ENTRIES = 2**18
+_FALLING = 1e-5
+
+
+class Dictionaries:
+    """A stack of dictionaries of one shape, (dictionaries, measurements, columns), prepared once for many problems.
+
+    Kernels need whole vectors, so ``columns`` holds the stack transposed and padded with zeros. Solvers return
+    spectra as wide as that; the first ``size`` entries are the answer. With ``offset``, a last column is all ones.
+    """
+
+    def __init__(self, matrices: NDArray[Any], *, offset: bool = False) -> None:
+        self._given_size = matrices.shape[2]
+        if offset:
+            matrices = np.concatenate([matrices, np.ones((*matrices.shape[:2], 1))], axis=2)
+        count, self.measurements, self.size = matrices.shape
+        self.columns = np.zeros((count, padded(self.size, TILE), padded(self.measurements)))
+        self.columns[:, : self.size, : self.measurements] = matrices.transpose(0, 2, 1)
+
+    @cached_property
+    def lengths(self) -> Floats:
+        """Each padded column's greatest length in any dictionary."""
+        return np.linalg.norm(self.columns, axis=2).max(axis=0)
+
+    @cached_property
+    def relative_lengths(self) -> Floats:
+        """Each length beside the longest of its kind. The offset is a kind of its own, whatever the others' scale."""
+        relative = self.lengths / self.lengths[: self._given_size].max()
+        relative[self._given_size : self.size] = 1
+        return relative
+
+    @cached_property
+    def balance(self) -> float:
+        """The shorter over the longer of the offset's column and the longest other one; 1 without an offset."""
+        kinds = [self.lengths[: self._given_size].max(), *self.lengths[self._given_size : self.size]]
+        return float(min(kinds) / max(kinds))
+
+    @cached_property
+    def svd(self) -> tuple[Floats, Floats, Floats]:
+        """V (dictionaries, columns, terms), s (dictionaries, terms) and Uᵀ (dictionaries, terms, measurements)."""
+        with single_threaded_blas():
+            right, values, left = np.linalg.svd(self.columns, full_matrices=False)
+        right[:, self.size :] = 0
+        return right, values, left
+
+
+class Problem:
+    """The (voxels, measurements) signals of a graph's voxels; ``index`` picks each one's dictionary."""
+
+    def __init__(
+        self, signals: NDArray[Any], dictionaries: Dictionaries, graph: Graph, index: Integers | None = None
+    ) -> None:
+        self.dictionaries, self.graph = dictionaries, graph
+        self.index = np.zeros(len(signals), np.int64) if index is None else np.array(index, np.int64)
+        self.signals = np.zeros((len(signals), dictionaries.columns.shape[2]))
+        self.signals[:, : dictionaries.measurements] = signals
+        #: The shape of padded spectra.
+        self.shape = (len(signals), dictionaries.columns.shape[1])
+        #: Voxels in a block of work. It never depends on the threads, so no result does.
+        self.block_size = int(np.clip(_BLOCK_ENTRIES // self.shape[1], 16, 256))
+        self.blocks = spans(len(signals), self.block_size)
+
+    def measure(self, spectra: Floats, team: Team) -> tuple[float, float, Floats]:
+        """Return the data term, the smoothing term and the padded residuals of padded ``spectra``."""
+        residuals, roughness = np.empty_like(self.signals), np.empty(len(spectra))
+        columns = self.dictionaries.columns
+
+        def measure_block(block: slice) -> None:
+            write_residuals(columns, self.index[block], spectra[block], self.signals[block], residuals[block])
+            write_roughness(block.start, block.stop, self.graph.arrays, spectra, roughness)
+
+        team.share(measure_block, self.blocks)
+        return float(np.square(residuals).sum()) / 2, float(roughness.sum()) / 2, residuals
+
+
+@dataclass(frozen=True, eq=False)
+class CostTrace:
+    """The two terms of one slice's cost at the start, at each check and at the end, and whether it converged."""
+
+    iteration: Integers
+    data_term: Floats
+    smoothing_term: Floats
+    converged: bool
+
+    @classmethod
+    def from_checks(cls, checks: list[tuple[int, float, float]], converged: bool) -> "CostTrace":
+        """Build from (iteration, data term, smoothing term) triples."""
+        iteration, data_term, smoothing_term = map(np.array, zip(*checks, strict=True))
+        return cls(iteration, data_term, smoothing_term, converged)
+
+    @property
+    def cost(self) -> Floats:
+        """The sum of the two terms."""
+        return self.data_term + self.smoothing_term
+
+    @property
+    def final_cost(self) -> float:
+        """The cost of the result."""
+        return float(self.cost[-1])
+
+    @property
+    def iterations(self) -> int:
+        """How many iterations ran."""
+        return int(self.iteration[-1])
+
+    @property
+    def still_falling(self) -> bool:
+        """Whether the iterations ran out while the cost was going down."""
+        return not self.converged and bool((1 - _FALLING) * self.cost[-2] > self.cost[-1])

@@ -1,0 +1,1 @@
+"""Regions of a spectrum, and their maps."""

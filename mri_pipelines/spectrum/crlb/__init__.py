@@ -1,0 +1,1 @@
+"""Cramér-Rao lower bounds of a model that the user writes as a formula."""

@@ -1,0 +1,1 @@
+"""Scans whose spectra are known."""

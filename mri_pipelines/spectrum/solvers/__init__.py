@@ -1,0 +1,1 @@
+"""Solving for the spectra of each slice."""

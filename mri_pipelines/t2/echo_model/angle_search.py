@@ -1,0 +1,59 @@
+"""The refocusing angle of each voxel, found from its decay."""
+
+from collections import deque
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mri_pipelines.kernels.linalg import nnls
+from mri_pipelines.kernels.linalg.rows import STRIP, Indices, aligned_zeros, form_gram
+from mri_pipelines.kernels.runtime.simd import padded
+from mri_pipelines.kernels.scalar.cubics import new_curve
+from mri_pipelines.kernels.t2 import flip_angle
+from mri_pipelines.t2.echo_model.basis import signed_basis
+from mri_pipelines.t2.options import T2MapOptions
+
+_STEP = 0.005  # degrees, of a fourth-order difference that then errs by about 1e-13
+
+
+class AngleFinder:
+    """Holds the basis on the grid of angles, which all voxels share."""
+
+    def __init__(self, n_echoes: int, options: T2MapOptions) -> None:
+        self._legacy = options.legacy
+        angles, t2_times = options.search_angles, options.t2_times
+        m, n = padded(n_echoes, STRIP), padded(options.n_t2, STRIP)
+        columns, derivatives = aligned_zeros(2, len(angles), n, m)
+        grams = aligned_zeros(len(angles), n, n)
+        for index, angle in enumerate(angles):
+            echoes, far_left, left, right, far_right = (
+                signed_basis(n_echoes, angle + steps * _STEP, t2_times, options).T for steps in (0, -2, -1, 1, 2)
+            )
+            slopes = (8 * (right - left) - (far_right - far_left)) / (12 * _STEP)
+            columns[index, : options.n_t2, :n_echoes] = np.abs(echoes)
+            derivatives[index, : options.n_t2, :n_echoes] = np.sign(echoes) * slopes
+            form_gram(grams[index], columns[index], n_echoes)
+        first = _first_indices(len(angles), options.first_angles)
+        self._grid = flip_angle.AngleGrid(angles, columns, grams, derivatives, first)
+
+    def find(self, decays: NDArray[np.float64]) -> tuple[NDArray[np.float64], Indices]:
+        """Return the angles of (voxels, padded echoes), NaN where the search failed, and an active set for each."""
+        count, n, m = self._grid.columns.shape
+        misfits, slopes = np.zeros((2, count))
+        search = flip_angle.AngleSearch(
+            misfits, slopes, nnls.new_active_sets(count, n), new_curve(count), aligned_zeros(n), aligned_zeros(m)
+        )
+        angles, starts = np.zeros(len(decays)), nnls.new_active_sets(len(decays), n)
+        flip_angle.search_angles(self._grid, search, nnls.new_solver(m, n), self._legacy, decays, angles, starts)
+        return angles, starts
+
+
+def _first_indices(n_angles: int, count: int) -> NDArray[np.int64]:
+    """Return both ends of the grid, and midpoints taken breadth first until there are ``count``."""
+    indices, cells = [0, n_angles - 1], deque([(0, n_angles - 1)])
+    while len(indices) < count:
+        low, high = cells.popleft()
+        if high - low > 1:
+            indices.append(middle := (low + high) // 2)
+            cells += [(low, middle), (middle, high)]
+    return np.array(sorted(indices, reverse=True))  # the poor fits at low angles have few columns, and come cheap

@@ -1,0 +1,1 @@
+"""The ways to fit a decay, one folder each."""

@@ -1,0 +1,1 @@
+"""The T2 distribution of each voxel, and its parts."""

@@ -1,0 +1,1 @@
+"""T2 distributions that are smoothed between neighbours."""

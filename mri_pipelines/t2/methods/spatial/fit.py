@@ -1,0 +1,208 @@
+"""T2 distributions that are smoothed between neighbours within a tissue, with stimulated echoes corrected."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy.ndimage import gaussian_filter
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from mri_pipelines.errors import InputError, warn
+from mri_pipelines.kernels.runtime.jit import Bytes, Floats, Integers
+from mri_pipelines.smoothing.block_descent import relax
+from mri_pipelines.smoothing.graph import Graph, grid_edges
+from mri_pipelines.smoothing.problem import Dictionaries, Problem
+from mri_pipelines.smoothing.team import Team, start_team
+from mri_pipelines.t2.decays import checked_inputs, usable_voxels
+from mri_pipelines.t2.echo_model.basis import BasisCells
+from mri_pipelines.t2.myelin_options import SpatialOptions
+from mri_pipelines.t2.options import T2MapOptions
+from mri_pipelines.t2.unregularised import FreeFit, FreeFitter
+from mri_pipelines.voxels import Status, checked_mask, progress
+
+_ANGLE_STEP = 0.25  # degrees; voxels that are closer share a basis
+#: How much neighbours within a tissue are expected to differ, as a share of their water in one unit of log T2.
+_VARIATION = 0.05
+_NOISE_LIMITS = (5e-4, 0.03)  # of the noise from which the weight follows; beyond them the fit only gets slower
+_LEAST_LIKENESS = 0.05
+_SMALLEST_PIECE = 9  # voxels
+_LEAST_DIFFERENCE = 1e-3  # beside the largest echo; without noise, the median difference could be none
+_FAINT = 0.15  # of the bright voxels' signal; fainter ones are air, and have no say in a slice's scales
+_SWEEPS, _TOLERANCE = 3000, 1e-5
+
+
+@dataclass(frozen=True)
+class SpatialT2Fit:
+    """The result of `spatial_t2map`. Maps are NaN wherever ``status`` is not `Status.FITTED`."""
+
+    distribution: NDArray[np.float64]  #: (..., n_t2) amplitudes, in the signal's units; `t2part` divides them
+    flip_angle: NDArray[np.float64]  #: the refocusing angle of each voxel's basis (degrees)
+    weight: NDArray[np.float64]  #: the mean weight with which a voxel is drawn to its neighbours; low at edges
+    status: NDArray[np.uint8]
+    t2_times: NDArray[np.float64]  #: (n_t2,) (s)
+
+
+def spatial_t2map(
+    signal: ArrayLike,
+    options: T2MapOptions,
+    spatial: SpatialOptions = SpatialOptions(),
+    *,
+    b1: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    threads: int = 1,
+) -> SpatialT2Fit:
+    """Fit the T2 distributions of each slice of ``signal``, (x, y, z, echoes) or (x, y, echoes), together.
+
+    ``options`` gives the acquisition and the T2 bins; its rule for the Tikhonov weight plays no part. ``b1`` and bad
+    data are as in `t2map`. A bad voxel has no effect on its neighbours, nor has one slice on another.
+    """
+    inputs = checked_inputs(signal, b1, options)
+    grid = inputs[0].shape[:-1]
+    if len(grid) not in (2, 3):
+        raise InputError(
+            f"signal has shape {inputs[0].shape}, but the spatial fit needs an image: (x, y, z, echoes) or "
+            "(x, y, echoes)."
+        )
+    inside = checked_mask(mask, grid)
+    voxels = np.nonzero(inside.T)[::-1]
+    angles = None if b1 is None else inputs[1][voxels]
+    rows = fit_masked(inputs[0][voxels], inside, options, spatial, b1=angles, threads=threads)
+    maps = {}
+    for name in ("distribution", "flip_angle", "weight", "status"):
+        values = getattr(rows, name)
+        maps[name] = np.full(grid + values.shape[1:], Status.OUTSIDE_MASK if name == "status" else np.nan, values.dtype)
+        maps[name][voxels] = values
+    return SpatialT2Fit(**maps, t2_times=rows.t2_times)
+
+
+def fit_masked(
+    signals: NDArray[Any],
+    mask: NDArray[np.bool_],
+    options: T2MapOptions,
+    spatial: SpatialOptions,
+    *,
+    b1: NDArray[Any] | None,
+    threads: int,
+) -> SpatialT2Fit:
+    """Do the same for only the (voxels, echoes) of ``mask``, with the first axis running fastest as in a file."""
+    inputs, count = checked_inputs(signals, b1, options), len(signals)
+    fitter = _SliceFitter(signals.shape[1], options, spatial, known_angle=len(inputs) > 1)
+    distribution, (angles, weights) = np.full((count, options.n_t2), np.nan), np.full((2, count), np.nan)
+    fit = SpatialT2Fit(distribution, angles, weights, np.zeros(count, np.uint8), options.t2_times)
+    planes = [plane for plane in np.atleast_3d(mask).T if plane.any()]
+    starts = np.cumsum([0, *map(np.count_nonzero, planes)])
+
+    with start_team(threads) as team, progress(count, "Spatial T2 fit") as advance:
+
+        def fit_slice(number: int) -> int:
+            voxels = np.arange(starts[number], starts[number + 1])
+            rows = (np.array(values[voxels], np.float64, order="C") for values in inputs)
+            fit.status[voxels], fitted, results = fitter.fit(team, planes[number], *rows)
+            for whole, values in zip((distribution, angles, weights), results, strict=False):
+                whole[voxels[fitted]] = values
+            return len(voxels)
+
+        for done in team.lead(fit_slice, range(len(planes)), max(min(threads, len(planes)), 1)):
+            advance(done)
+    if unfinished := np.count_nonzero(fit.status == Status.NOT_CONVERGED):
+        warn(f"The spatial fit did not converge in {unfinished:,} voxels, which are left out. Lower spatial_weight.")
+    elif not (fit.status == Status.FITTED).any():
+        warn(f"No voxel was fitted: none in the mask is finite with a first echo above {options.threshold:g}.")
+    return fit
+
+
+class _SliceFitter:
+    """Fits slices of one protocol, from any number of threads."""
+
+    def __init__(self, n_echoes: int, options: T2MapOptions, spatial: SpatialOptions, *, known_angle: bool) -> None:
+        self._options, self._spatial = options, spatial
+        self._search = None if known_angle else FreeFitter(n_echoes, options, known_angle=False)
+        self._free = FreeFitter(n_echoes, options, known_angle=True)
+        self._cells = BasisCells(n_echoes, options.t2_times, options)
+
+    def fit(
+        self, team: Team, mask: NDArray[np.bool_], echoes: Floats, angles: Floats | None = None
+    ) -> tuple[Bytes, Integers, tuple[Floats, ...]]:
+        """Fit the (voxels, echoes) of ``mask``.
+
+        Return their status, which of them were fitted, and the distributions, angles and weights of those, if any.
+        """
+        if angles is None:
+            angles = self._smooth_angles(mask, echoes)
+        free = self._free.fit(echoes, _ANGLE_STEP * np.rint(angles / _ANGLE_STEP))
+        if not len(free.voxels):
+            return free.status, free.voxels, ()
+        # The first echo falls with the flip angle about as sin³(α/2), which must not look like a change of tissue.
+        gains = np.maximum(np.abs(np.sin(np.radians(free.flip_angle / 2))) ** 3, 0.01)
+        is_bright = free.scale > _FAINT * np.percentile(free.scale[free.scale >= np.median(free.scale)], 90)
+        # Air is fitted apart, and keeps its faintness: scaled up, its noise would swamp the cost that stops the solver.
+        gains *= np.where(is_bright, 1.0, np.maximum(free.scale / np.median(free.scale[is_bright]), 1e-6))
+        edges = grid_edges(_narrowed(mask, free.voxels))
+        edges = edges[is_bright[edges[:, 0]] == is_bright[edges[:, 1]]]
+        weight = self._spatial.spatial_weight or self._weight_for(np.median((free.noise_level * gains)[is_bright]))
+        weights = weight * _likeness(free, edges, is_bright, self._spatial.spatial_edge)
+
+        found, index = np.unique(free.flip_angle, return_inverse=True)
+        graph = Graph.from_edges(len(gains), edges, weights)
+        problem = Problem(free.decays * gains[:, np.newaxis], Dictionaries(self._cells.bases(found)), graph, index)
+        spectra, trace = relax(problem, team, sweeps=_SWEEPS, tolerance=_TOLERANCE)
+        if not trace.converged:
+            free.status[free.voxels] = Status.NOT_CONVERGED
+            return free.status, free.voxels, ()
+        distribution = spectra[:, : self._options.n_t2] * (free.scale / gains)[:, np.newaxis]
+        sums, counts = (np.bincount(edges.ravel(), values, len(gains)) for values in (np.repeat(weights, 2), None))
+        return free.status, free.voxels, (distribution, free.flip_angle, sums / np.maximum(counts, 1))
+
+    def _weight_for(self, noise_level: float) -> float:
+        """Return the noise variance over the variance that is expected of the difference in one bin."""
+        bins_per_log = 1 / np.diff(np.log(self._options.t2_times[:2])).item()
+        return float(np.clip(noise_level, *_NOISE_LIMITS) ** 2 * bins_per_log / _VARIATION**2)
+
+    def _smooth_angles(self, mask: NDArray[np.bool_], echoes: Floats) -> Floats:
+        """Return the flip angles of blurred decays. Blurring noisy angles would keep their bias, as near 180°."""
+        assert self._search is not None
+        usable = np.flatnonzero(usable_voxels(echoes, None, self._options.threshold) & (echoes.max(axis=1) > 0))
+        inside, blur = _narrowed(mask, usable), self._spatial.spatial_angle_blur
+        image = np.zeros((*mask.shape, echoes.shape[1] + 1))
+        image[inside] = np.column_stack([echoes[usable], np.ones(len(usable))])
+        blurred = gaussian_filter(image, blur, mode="constant", axes=(0, 1))[inside]
+        search, angles = self._search.fit(blurred[:, :-1] / blurred[:, -1:]), np.full(len(echoes), np.nan)
+        angles[usable[search.voxels]] = search.flip_angle
+        return angles
+
+
+def _narrowed(mask: NDArray[np.bool_], voxels: Integers) -> NDArray[np.bool_]:
+    """Return the mask of ``voxels``, which are numbered as in ``values[mask]``."""
+    narrowed = np.zeros(mask.shape, bool)
+    narrowed.flat[np.flatnonzero(mask)[voxels]] = True
+    return narrowed
+
+
+def _likeness(free: FreeFit, edges: Integers, is_bright: NDArray[np.bool_], limit: float) -> Floats:
+    """Return how alike each pair of neighbours is: about 1 within a tissue, and 0 between two.
+
+    Fitted curves are compared, since they hold less noise, and unscaled, since the amount of water tells tissues
+    apart too.
+    """
+    is_typical = is_bright[edges].all(axis=1)
+    curves = free.curves * (free.scale / np.median(free.scale[is_bright]))[:, np.newaxis]
+    with np.errstate(over="ignore"):
+        distances = np.linalg.norm(curves[edges[:, 0]] - curves[edges[:, 1]], axis=1)
+        typical = max(np.median(distances[is_typical]) if is_typical.any() else 0.0, _LEAST_DIFFERENCE)
+        likeness = np.exp(-((np.minimum(distances, 1e100) / (limit * typical)) ** 4))
+    likeness[likeness < _LEAST_LIKENESS] = 0.0
+    while len(ties := _ties_of_specks(len(curves), edges, likeness > 0, distances)):
+        likeness[ties] = _LEAST_LIKENESS
+    return np.asarray(likeness)
+
+
+def _ties_of_specks(count: int, edges: Integers, is_kept: NDArray[np.bool_], distances: Floats) -> Integers:
+    """Return the shortest cut edge out of each piece that is too small to regularise itself."""
+    kept = edges[is_kept]
+    _, pieces = connected_components(coo_array((np.ones(len(kept)), kept.T), shape=(count, count)), directed=False)
+    cut = np.flatnonzero(pieces[edges[:, 0]] != pieces[edges[:, 1]])
+    cut = cut[np.argsort(distances[cut], kind="stable")]
+    found, first = np.unique(pieces[edges[cut]], return_index=True)
+    return cut[first[np.bincount(pieces)[found] < _SMALLEST_PIECE] // 2]

@@ -1,0 +1,56 @@
+"""The unregularised fit from which the posterior and the spatial fit take each voxel's angle, noise and scale."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mri_pipelines.kernels.runtime.jit import Bytes, Floats, Integers
+from mri_pipelines.options import describe
+from mri_pipelines.t2.methods.distribution.fit import DistributionFitter
+from mri_pipelines.t2.noise import noise_floor, noise_levels
+from mri_pipelines.t2.options import EchoTrainOptions, T2MapOptions
+from mri_pipelines.voxels import Status
+
+_T2_RANGE = (0.005, 4.0)
+
+
+@dataclass(frozen=True)
+class FreeFit:
+    """``status`` is of all voxels. The rest are of the fitted ``voxels``, for a largest echo of 1."""
+
+    status: Bytes
+    voxels: Integers
+    scale: Floats  #: the largest echo
+    decays: Floats  #: (voxels, echoes) less the noise floor
+    curves: Floats  #: (voxels, echoes) their fit
+    distribution: Floats
+    flip_angle: Floats
+    noise_level: Floats
+    misfit: Floats  #: the sum of squared residuals
+
+
+class FreeFitter:
+    """Fits blocks of voxels of one protocol, from any number of threads."""
+
+    def __init__(self, n_echoes: int, train: EchoTrainOptions, *, known_angle: bool) -> None:
+        facts = {name: getattr(train, name) for name in describe(EchoTrainOptions)}
+        options = T2MapOptions(**facts, t2_range=_T2_RANGE, reg="none", save_curves=True)
+        self.t2_times, self._known_angle = options.t2_times, known_angle
+        self._fitter = DistributionFitter(n_echoes, options, search=not known_angle)
+
+    def fit(self, echoes: Floats, angles: Floats | None = None) -> FreeFit:
+        """Fit (voxels, echoes). Both arrays may be changed."""
+        fit = self._fitter.fit(echoes, angles)
+        status = fit["status"]
+        status[fit["density"] == 0] = Status.BAD_DATA
+        voxels = np.flatnonzero(status == Status.FITTED)
+        scale = echoes[voxels].max(axis=1, keepdims=True)
+        decays, curves, distribution = (
+            values[voxels] / scale for values in (echoes, fit["curves"], fit["distribution"])
+        )
+        levels = noise_levels(decays, curves, np.count_nonzero(distribution, axis=1) + (not self._known_angle))
+        floor, misfit = noise_floor(curves, levels), np.square(decays - curves).sum(axis=1)
+        angles = fit["flip_angle"][voxels]
+        return FreeFit(
+            status, voxels, scale[:, 0], decays - floor, curves - floor, distribution, angles, levels, misfit
+        )

@@ -1,0 +1,1 @@
+"""The diffusion pipeline: its options, its plan and its workflow."""

@@ -1,0 +1,41 @@
+"""From a diffusion scan as the user gave it to a workflow that is ready to run."""
+
+from mri_pipelines.diffusion.scheme import check_is_attenuation, checked_scheme
+from mri_pipelines.errors import InputError, blame, collect_warnings
+from mri_pipelines.io.acquisition.scan import Scan
+from mri_pipelines.io.acquisition.xps import acquisition_files, read_scan_xps
+from mri_pipelines.io.images.reading import open_image
+from mri_pipelines.io.images.series import Series
+from mri_pipelines.io.results.derivatives import Destination
+from mri_pipelines.options import Settings, check_settings
+from mri_pipelines.preprocessing.denoising import patch_radii
+from mri_pipelines.workflows.diffusion.options import DIFFUSION_OPTIONS, DiffusionWorkflowOptions
+from mri_pipelines.workflows.diffusion.selection import chosen_models, moments_by_model
+from mri_pipelines.workflows.diffusion.workflow import init_diffusion_wf
+from mri_pipelines.workflows.plan import Plan, measure_scan, record, set_inputs
+
+
+def plan_diffusion(
+    scan: Scan, settings: Settings, destination: Destination, *, chunks: int = 1, threads: int = 1
+) -> Plan:
+    """Check a scan and ``settings`` (the values of any of the pipeline's options), and wire their workflow."""
+    options = DiffusionWorkflowOptions.from_settings(check_settings(DIFFUSION_OPTIONS, settings))
+    if options.auto_mask and options.is_attenuation:
+        raise InputError("auto_mask finds the brain by its baseline signal, which attenuation has lost. Give a mask.")
+    with collect_warnings() as notes:
+        series = Series([open_image(path) for path in scan.images])
+        xps = read_scan_xps(scan, needs_gradients=True, b0_threshold=options.b0_threshold, scale_b=options.scale_b)
+        with blame(scan.images[0]):
+            moments_by_model(chosen_models(xps, options), options)
+            if options.denoise:
+                patch_radii(series.grid.shape, series.n_volumes)
+            scheme = checked_scheme(xps, options, "The tensor")
+            if options.is_attenuation:
+                check_is_attenuation(series.volume(int(scheme.weighted[0])))
+        size = measure_scan(series, scan.mask, options, int(scheme.baselines[0][0]) if scheme.baselines else None)
+    destination = record(destination, list(dict.fromkeys([*scan.images, *acquisition_files(scan), *scan.files])), notes)
+    workflow = init_diffusion_wf(
+        options=options, xps=xps, chunks=chunks, threads=threads, size=size, destination=destination
+    )
+    set_inputs(workflow, in_files=scan.images, mask_file=scan.mask)
+    return Plan("dwi", workflow, destination)

@@ -1,0 +1,1 @@
+"""The spectrum pipeline: its options, its plan and its workflow."""

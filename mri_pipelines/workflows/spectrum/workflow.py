@@ -1,0 +1,127 @@
+"""The workflow from a multi-contrast scan to spectra and component maps."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from nipype import IdentityInterface, Node, Workflow
+
+from mri_pipelines.interfaces.spectrum.components import COMPONENTS_NAME, ChooseComponents, ComponentMaps
+from mri_pipelines.interfaces.spectrum.fit import Spectrum
+from mri_pipelines.interfaces.spectrum.inputs import Dictionary, Measurements
+from mri_pipelines.interfaces.spectrum.report import SpectrumReport
+from mri_pipelines.io.results.derivatives import Destination
+from mri_pipelines.options import settings_of
+from mri_pipelines.spectrum.options import ComponentOptions, MeasurementOptions, SpectrumOptions
+from mri_pipelines.workflows.nodes import (
+    Resources,
+    ScanSize,
+    Source,
+    connect_destination,
+    connect_mask,
+    connect_merge,
+    connect_outputs,
+)
+from mri_pipelines.workflows.spectrum.options import SpectrumWorkflowOptions
+
+
+@dataclass(frozen=True)
+class SpectrumSize:
+    """What the nodes' ``mem_gb`` follow from, beside the scan's size. The default suits 128 × 128 slices of 40 × 40."""
+
+    measurements: int = 100  #: volumes after averaging
+    components: int = 8
+    solver_bytes: int = 1_200_000_000
+
+
+def init_spectrum_wf(
+    *,
+    measurements: MeasurementOptions = MeasurementOptions(),
+    spectrum: SpectrumOptions = SpectrumOptions(),
+    components: ComponentOptions = ComponentOptions(),
+    options: SpectrumWorkflowOptions = SpectrumWorkflowOptions(),
+    chunks: int = 1,
+    threads: int = 1,
+    size: ScanSize = ScanSize(330_000, 330_000),
+    spectrum_size: SpectrumSize = SpectrumSize(),
+    destination: Destination | None = None,
+    name: str = "spectrum_wf",
+) -> Workflow:
+    """Build Dictionary → Spectrum → ComponentMaps over ``chunks`` slabs of whole slices, each fitted on ``threads``.
+
+    ``inputnode`` takes ``in_files`` (images on one grid, end to end), perhaps a ``mask_file``, and either an
+    ``xps_file`` or an ``xps``, unless ``options.dictionary`` is set. ``outputnode`` has ``spectra``, ``offset`` (if
+    fitted), ``residual``, ``status``, the lists ``sums`` and ``fractions``, ``dictionary_file``, ``components_file``
+    and the ``report``. With a ``destination`` they are also written there, with sidecars.
+    """
+    options.check_choices(measurements, components)
+    workflow, resources = Workflow(name=name), Resources(chunks, threads, size)
+    fields = ["in_files", "mask_file", "xps_file", "xps", "dictionary_file"]
+    inputnode = Node(IdentityInterface(fields, mandatory_inputs=False), name="inputnode")
+    mask, made_mask = connect_mask(workflow, inputnode, options, resources, volumes=range(size.volumes))
+    scan, dictionary = (inputnode, "in_files"), (inputnode, "dictionary_file")
+    if options.dictionary:
+        inputnode.inputs.dictionary_file = str(Path(options.dictionary).absolute())
+    else:
+        scan, dictionary = _connect_measurements(workflow, inputnode, mask, measurements, resources, spectrum_size)
+
+    split = resources.split(whole_slices=True)
+    slab_bytes = size.grid_voxels / chunks * (size.value_bytes * spectrum_size.measurements + 40)
+    slabs, map_bytes = ["in_file", "mask_file"], 32 * spectrum_size.components + 40
+    fit_bytes = spectrum_size.solver_bytes + slab_bytes
+    fit = resources.fit(Spectrum.from_options(spectrum), "spectrum", slabs, voxel_bytes=0, extra_bytes=fit_bytes)
+    choose = resources.node(ChooseComponents.from_options(components), "choose_components", grid_bytes=20, light=True)
+    if options.component_masks:
+        choose.inputs.components_file = str(Path(options.component_masks).absolute())
+    maps = resources.fit(ComponentMaps(), "component_maps", slabs, voxel_bytes=map_bytes)
+    report = resources.node(SpectrumReport(), "report", grid_bytes=80 + 16 * spectrum_size.components)
+
+    fitted = ["spectra", "residual", "status", *["offset"] * (spectrum.offset and spectrum.solver != "nnls")]
+    results = {field: (fit, field) for field in fitted} | {field: (maps, field) for field in ("sums", "fractions")}
+    workflow.connect([
+        (scan[0], split, [(scan[1], "in_files")]),
+        (mask[0], split, [(mask[1], "mask_file")]),
+        *((dictionary[0], node, [(dictionary[1], "dictionary_file")]) for node in (fit, choose, report)),
+        (split, fit, [("out_files", "in_file"), ("mask_files", "mask_file")]),
+        (fit, choose, [("spectra", "in_files")]),
+        (fit, maps, [("spectra", "in_file")]),
+        (split, maps, [("mask_files", "mask_file")]),
+        (choose, maps, [("components_file", "components_file"), ("notes", "notes")]),
+        (split, report, [("layout_file", "layout_file"), ("out_files", "measurements")]),
+        (choose, report, [("components_file", "components_file")]),
+        (fit, report, [("trace_file", "trace_file")]),
+        *((node, report, [(field, field)]) for node, field in results.values()),
+    ])  # fmt: skip
+
+    if not options.save_spectra:
+        del results["spectra"]
+    merge = connect_merge(workflow, split, results, resources)
+    files = {"components_file": (choose, "components_file"), "dictionary_file": dictionary}
+    connect_outputs(workflow, {field: (merge, field) for field in results} | files | {"report": (report, "out_file")})
+    if destination is not None:
+        made = [(merge, "out_files"), *[dictionary] * (not options.dictionary), *made_mask]
+        # The scan that gave a study its components may be run again with them.
+        if Path(options.component_masks or "").resolve() != destination.path_of(COMPONENTS_NAME).resolve():
+            made.append(files["components_file"])
+        settings = settings_of(measurements, components, spectrum, options)
+        connect_destination(workflow, destination, report, made, settings)
+    return workflow
+
+
+def _connect_measurements(
+    workflow: Workflow,
+    inputnode: Node,
+    mask: Source,
+    options: MeasurementOptions,
+    resources: Resources,
+    size: SpectrumSize,
+) -> tuple[Source, Source]:
+    """Return the image to fit and its dictionary."""
+    held = resources.size.held_bytes + 16 * size.measurements * resources.size.masked_voxels
+    prepare = resources.node(Measurements.from_options(options), "measurements", grid_bytes=40, extra_bytes=held)
+    dictionary = resources.node(Dictionary.from_options(options), "dictionary", grid_bytes=0, light=True)
+    workflow.connect([
+        (inputnode, prepare, [("in_files", "in_files"), ("xps_file", "xps_file"), ("xps", "xps")]),
+        (mask[0], prepare, [(mask[1], "mask_file")]),
+        (prepare, dictionary, [("xps_file", "xps_file")]),
+    ])  # fmt: skip
+    return (prepare, "out_file"), (dictionary, "dictionary_file")

@@ -1,0 +1,1 @@
+"""The T2 pipeline: its options, its plan and its workflow."""

@@ -1,0 +1,98 @@
+"""Tables, sidecars and options as people save them."""
+
+import numpy as np
+import pytest
+
+from mri_pipelines import InputError
+from mri_pipelines.io.acquisition.gradients import read_gradients
+from mri_pipelines.io.results.settings import read_settings
+from mri_pipelines.io.text.reading import look_up, read_json, read_table
+from mri_pipelines.workflows.pipelines import PIPELINE_OPTIONS
+
+SAVES = {
+    "mark": lambda text: text.encode("utf-8-sig"),
+    "utf-16": lambda text: text.encode("utf-16"),
+    "unmarked utf-16": lambda text: text.encode("utf-16-be"),
+    "utf-32": lambda text: text.encode("utf-32"),
+    "code page": lambda text: text.encode("cp1252"),
+    "crlf": lambda text: text.replace("\n", "\r\n").encode(),
+    "cr": lambda text: text.replace("\n", "\r").encode(),
+    "blank lines": lambda text: ("\n" + text.replace("\n", " \n\n")).encode(),
+    "header": lambda text: ("Study 7, pilot\n" + text).encode(),
+    "tabs": lambda text: text.replace(" ", "\t").encode(),
+}
+each_save = pytest.mark.parametrize("how", SAVES)
+TABLE = [[0, 1000, 2500.5], [-0.5, 1e-3, 7]]
+
+
+def written(folder, content, name="file"):
+    (folder / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+    return folder / name
+
+
+@each_save
+def test_gradient_tables(how, tmp_path):
+    bval = written(tmp_path, SAVES[how]("b in s/mm²\n5 1000 2000 1000\n"), "bval")
+    bvec = written(tmp_path, SAVES[how]("x y z\nNaN nan NAN\n1 0 0\n0 0.6 -0.8\n0 0 1E0\n"), "bvec")
+    xps = read_gradients(bval, bvec)
+    np.testing.assert_allclose(xps.bvals, [5, 1000, 2000, 1000])
+    np.testing.assert_allclose(xps.bvecs[1:], [[1, 0, 0], [0, 0.6, -0.8], [0, 0, 1]], atol=1e-12)
+
+
+@each_save
+def test_sidecars(how, tmp_path):
+    sidecar = read_json(written(tmp_path, SAVES[how]('{\n"echotime": 0.01,\n"Site": "Zürich"\n}\n')))
+    assert (look_up(sidecar, "EchoTime"), sidecar["Site"]) == (0.01, "Zürich")
+
+
+@each_save
+def test_options(how, tmp_path):
+    path = written(tmp_path, SAVES[how]('# für Zoë\n[T2]\nReg = "CHI2"\nt2-range = [0.01, 2]\n'))
+    assert read_settings(path, PIPELINE_OPTIONS)["t2"] == {"reg": "chi2", "t2_range": (0.01, 2.0)}
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0,1000,2500.5\n-0.5,1e-3,7",
+        "a;b;c\n0;1000;2500,5;\n;;\n-0,5;0,001;7;",
+        "0 1000 2500,5\n-0,5 1,0e-3 7",
+        '"0", "1000", "2500.5" # first\n% a note\n−0.5, 1D-3, +7.',
+        "[0 1000 2500.5]\n[-.5 .001 7]",
+    ],
+)
+def test_separators_and_spellings(text, tmp_path):
+    assert read_table(written(tmp_path, text)).tolist() == TABLE
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("0 1,000 2,000", "'1,000', which could hold a decimal comma"),
+        ("0,5\n0,7", "'0,5', which could hold a decimal comma"),
+        ("0 1 000 2 000", "thousands separator"),
+        ("0 1000 1O00", "line 1 has '1O00'"),
+        ("1 2 3\n4 5", "line 2 has 2 numbers"),
+        ("1,,3", "an empty cell"),
+        ("only words", "holds no numbers"),
+        (b"\x1f\x8b\x08\0\0\0\x01\x02\x03\x04\x05\x06\x07\x08\x09\x0b", "binary data"),
+    ],
+)
+def test_tables_that_could_be_misread_are_refused(content, message, tmp_path):
+    with pytest.raises(InputError, match=f"file: .*{message}"):
+        read_table(written(tmp_path, content))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ('{"EchoTime": 0,01}', "decimal points"),
+        ('{"EchoTime": 0.01, "EchoTime": 0.02}', "given twice"),
+        ("[1]", "not an object"),
+        ('{"a":' * 100_000, "nested deeper"),
+    ],
+    ids=range(4),
+)
+def test_bad_sidecars_are_refused(text, message, tmp_path):
+    with pytest.raises(InputError, match=f"file: .*{message}"):
+        read_json(written(tmp_path, text))
