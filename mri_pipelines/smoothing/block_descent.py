@@ -17,7 +17,7 @@ from mri_pipelines.smoothing.problem import CostTrace, Dictionaries, Problem
 from mri_pipelines.smoothing.team import Team, spans
 from mri_pipelines.smoothing.voxelwise import fit_alone
 
-TOLERANCE = 1e-6
+_TOLERANCE = 1e-6
 _SWEEPS_PER_CHECK = 5
 _FALLS_TO_COME, _SLOWEST_RATIO = 3, 0.98
 #: The relaxation factor after each number of sweeps. A problem that lasts is large or stiff, and gains from more.
@@ -29,14 +29,15 @@ _LEAST_RHO = 1e-12  # beside the largest squared singular value
 _NEGLIGIBLE_COST = 1e-12  # beside the cost of zero spectra
 
 
-def relax(
-    problem: Problem, team: Team, *, sweeps: int, tolerance: float = TOLERANCE, start: Floats | None = None
+def minimise(
+    problem: Problem, team: Team, *, sweeps: int, tolerance: float | None = None, start: Floats | None = None
 ) -> tuple[Floats, CostTrace]:
     """Return the padded spectra that minimise the cost, and its trace. Signals must be finite.
 
-    It stops once ten sweeps lower the cost by less than ``tolerance`` of itself, and the trend leaves less than
-    three times that to gain. ``start``, the result of a similar problem, is improved in place.
+    It stops after ``sweeps``, or once ten sweeps lower the cost by less than ``tolerance`` (1e-6) of itself, and the
+    trend leaves less than three times that to gain. ``start``, the result of a similar problem, is improved in place.
     """
+    tolerance = _TOLERANCE if tolerance is None else tolerance
     spectra = aligned_zeros(*problem.shape) if start is None else start
     checks = [(0, *problem.measure(spectra, team)[:2])]
     negligible = _NEGLIGIBLE_COST * np.square(problem.signals).sum() / 2
@@ -59,6 +60,9 @@ def relax(
     return spectra, CostTrace.from_checks(checks, False)
 
 
+relax = minimise  # until the spatial T2 fit imports from the package
+
+
 def _has_settled(costs: list[float], small: float) -> bool:
     """Whether the fall over the last two checks is ``small``, and so is the geometric series of falls to come."""
     if len(costs) < 4:
@@ -68,8 +72,8 @@ def _has_settled(costs: list[float], small: float) -> bool:
     return fall < small and fall * ratio / (1 - ratio) < _FALLS_TO_COME * small
 
 
-def relaxation_bytes(dictionaries: Dictionaries, weight: float) -> int:
-    """Return the memory that `relax` needs for each voxel, when no edge is lighter than ``weight``."""
+def bytes_per_voxel(dictionaries: Dictionaries, weight: float) -> int:
+    """Return the memory that `minimise` needs for each voxel, when no edge is lighter than ``weight``."""
     width, rank = dictionaries.columns.shape[1], _rank(dictionaries, weight)
     return 9 * width + 8 * rank**2 * _keeps_grams(width, rank) + 8 * (rank + 3 * dictionaries.measurements)
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mri_pipelines.errors import InputError, warn
-from mri_pipelines.smoothing.problem import CostTrace
+from mri_pipelines.smoothing import CostTrace
 from mri_pipelines.spectrum.options import SpectrumOptions
 from mri_pipelines.spectrum.solvers.slices import SliceSolver, SolvedSlice
 from mri_pipelines.voxels import Status, checked_mask, progress, real_array

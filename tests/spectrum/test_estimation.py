@@ -8,10 +8,7 @@ from scipy.optimize import nnls
 
 from mri_pipelines import spectrum
 from mri_pipelines.errors import InputError, InputWarning
-from mri_pipelines.smoothing.block_descent import relax
-from mri_pipelines.smoothing.graph import Graph, grid_edges
-from mri_pipelines.smoothing.problem import Dictionaries, Problem
-from mri_pipelines.smoothing.team import start_team
+from mri_pipelines.smoothing import Dictionaries, Graph, Problem, grid_edges, minimise, start_team
 from mri_pipelines.spectrum import SpectrumOptions
 from mri_pipelines.voxels import Status
 
@@ -104,7 +101,7 @@ def test_each_voxel_may_have_its_own_dictionary_and_each_edge_its_own_weight():
         weights = rng.uniform(-0.2, 2, len(edges)).clip(0)
         problem = Problem(signals, Dictionaries(matrices), Graph.from_edges(12, edges, weights), index)
         with start_team(1) as team:
-            spectra, trace = relax(problem, team, sweeps=1000, start=start)
+            spectra, trace = minimise(problem, team, sweeps=1000, start=start)
         assert_optimal(spectra[:, :18], trace.final_cost, *stacked_system(signals, matrices[index], edges, weights))
 
 
@@ -213,7 +210,7 @@ def test_wide_dictionaries_that_differ_between_voxels_reach_the_optimum():
     signals, edges = noisy((30,), wide), grid_edges(np.ones((5, 6), bool))
     with start_team(1) as team:
         problem = Problem(signals, Dictionaries(matrices), Graph.from_edges(30, edges, 0.2), index)
-        spectra, trace = relax(problem, team, sweeps=1000)
+        spectra, trace = minimise(problem, team, sweeps=1000)
     assert_optimal(spectra[:, :40], trace.final_cost, *stacked_system(signals, matrices[1 * index], edges, 0.2))
 
 

@@ -74,9 +74,9 @@ class Spectrum(VoxelInterface):
             _write_slice(writer, solved, index)
             residuals = data[:, :, index][solved.mask] - solved.offset[:, np.newaxis]
             residuals -= solved.spectra @ dictionary.reshape(len(dictionary), -1).T
-            found = (solved.offset, np.sqrt(np.square(residuals).mean(axis=1)), solved.status)
-            for volume, values in zip(maps.values(), found, strict=True):
-                volume[:, :, index][solved.mask] = values
+            maps["offset"][solved.mask, index] = solved.offset
+            maps["residual"][solved.mask, index] = np.sqrt(np.square(residuals).mean(axis=1))
+            maps["status"][solved.mask, index] = solved.status
             trace = solved.trace
             checks = zip(trace.iteration, trace.data_term, trace.smoothing_term, strict=True)
             traces += [(index, *check, int(trace.converged)) for check in checks]

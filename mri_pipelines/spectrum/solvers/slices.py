@@ -9,10 +9,17 @@ from numpy.typing import ArrayLike, NDArray
 
 from mri_pipelines.errors import InputError
 from mri_pipelines.kernels.runtime.jit import Bytes, Floats
-from mri_pipelines.smoothing.block_descent import TOLERANCE, relax, relaxation_bytes
-from mri_pipelines.smoothing.graph import Graph, grid_edges
-from mri_pipelines.smoothing.problem import CostTrace, Dictionaries, Problem
-from mri_pipelines.smoothing.team import Team, start_team
+from mri_pipelines.smoothing import (
+    CostTrace,
+    Dictionaries,
+    Graph,
+    Problem,
+    Team,
+    bytes_per_voxel,
+    grid_edges,
+    minimise,
+    start_team,
+)
 from mri_pipelines.spectrum.options import SpectrumOptions
 from mri_pipelines.voxels import Status, available_memory, check_threads, real_array
 
@@ -111,7 +118,7 @@ class SliceSolver:
             return 8 * _COPIES_OF_SPECTRA[self.options.solver] * self._size + 48 * self.measurements
         if self.smoothing == 0:
             return 8 * self._size + 24 * self.measurements
-        return relaxation_bytes(self._dictionaries, self.smoothing)
+        return bytes_per_voxel(self._dictionaries, self.smoothing)
 
     def _slices_at_once(self, voxels: NDArray[Any], threads: int) -> int:
         check_threads(threads)
@@ -151,5 +158,4 @@ class SliceSolver:
             from mri_pipelines.spectrum.solvers.splitting import split  # SciPy's sparse solvers are slow to import
 
             return split(problem, team, self.options, scale)
-        tolerance = TOLERANCE if self.options.tolerance is None else self.options.tolerance
-        return relax(problem, team, sweeps=self.options.iterations, tolerance=tolerance)
+        return minimise(problem, team, sweeps=self.options.iterations, tolerance=self.options.tolerance)

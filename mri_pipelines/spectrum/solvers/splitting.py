@@ -13,8 +13,8 @@ from scipy.sparse.linalg import LinearOperator, eigsh, splu
 
 from mri_pipelines.kernels.runtime.jit import Floats
 from mri_pipelines.kernels.smoothing.passes import linearised_step
-from mri_pipelines.smoothing.problem import CostTrace, Problem
-from mri_pipelines.smoothing.team import Team, spans
+from mri_pipelines.smoothing import CostTrace, Problem, Team
+from mri_pipelines.smoothing.team import spans
 from mri_pipelines.spectrum.options import SpectrumOptions
 
 _TOLERANCE = 1e-5
