@@ -1,13 +1,26 @@
-"""When two volumes count as acquired alike, and how such volumes are averaged."""
+"""How gradient tables are read, when two volumes count as acquired alike, and how such volumes are averaged."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 from mri_pipelines.options import Options, option
 
-#: The b-value, in s/mm², up to which a volume is customarily a baseline and needs no direction.
+#: The b-value, in s/mm², up to which a volume is customarily a b = 0 volume and needs no direction.
 B0_THRESHOLD = 50.0
 _NOT_SI = "Give it in s/mm², not s/m²."
+
+
+def b0_threshold_option() -> Any:
+    """Declare the field ``b0_threshold: float``, which the readers of tables and the diffusion models share."""
+    return option("volumes at or below this b are b = 0 volumes", default=B0_THRESHOLD, unit="s/mm²", at_least=0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class GradientOptions(Options):
+    """How gradient tables are read. An xps file is taken as it is."""
+
+    b0_threshold: float = b0_threshold_option()
+    scale_b: bool = option("multiply b by the squared length of a vector that is not of unit length", default=True)
 
 
 @dataclass(frozen=True, kw_only=True)

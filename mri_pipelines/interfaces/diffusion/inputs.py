@@ -11,20 +11,20 @@ from mri_pipelines.diffusion.shells import checked_shells
 from mri_pipelines.errors import InputError, blame
 from mri_pipelines.interfaces.base import Interface
 from mri_pipelines.interfaces.chunks import SplitVoxels, SplitVoxelsInputSpec
-from mri_pipelines.interfaces.specs import InputSpec, option_trait
+from mri_pipelines.interfaces.diffusion.tables import GradientInputSpec
+from mri_pipelines.interfaces.specs import option_trait
 from mri_pipelines.io.acquisition.scan import Scan
 from mri_pipelines.io.acquisition.xps import read_scan_xps, write_xps
 from mri_pipelines.xps import Xps
+from mri_pipelines.xps.options import GradientOptions
 
 
-class _ReadAcquisitionInputSpec(InputSpec):
+class _ReadAcquisitionInputSpec(GradientInputSpec):
     in_files = InputMultiObject(File(exists=True), mandatory=True, hash_files=False, desc="the diffusion images")
     xps = traits.Instance(Xps, nohash=True, desc="the acquisition, if it has already been read")
     xps_file = File(exists=True, xor=["bval_files", "bvec_files"], desc="the acquisition, as *_xps.mat")
     bval_files = InputMultiObject(File(exists=True), desc="each image's b-values (s/mm²)")
     bvec_files = InputMultiObject(File(exists=True), desc="each image's gradient directions")
-    scale_b = traits.Bool(True, usedefault=True, desc="scale b by the squared length of a vector that is not of 1")
-    b0_threshold = option_trait(ShellOptions, "b0_threshold")
     is_attenuation = option_trait(ShellOptions, "is_attenuation")
     shell_gap = option_trait(ShellOptions, "shell_gap")
     needs_shells = traits.Bool(False, usedefault=True, desc="refuse a scheme that MiSFIT cannot use")
@@ -51,7 +51,7 @@ class ReadAcquisition(Interface):
         scan = Scan(images, xps=self._given("xps_file") and Path(self.inputs.xps_file), bvals=bvals, bvecs=bvecs)
         xps, threshold = self._given("xps"), self.inputs.b0_threshold
         if xps is None:
-            xps = read_scan_xps(scan, needs_gradients=True, b0_threshold=threshold, scale_b=self.inputs.scale_b)
+            xps = read_scan_xps(scan, self._options(GradientOptions), needs_gradients=True)
         elif scan.files != images:
             raise InputError(f"{scan.files[len(images)]} and xps both describe the scan. Give only one of them.")
         with blame(images[0]):

@@ -1,6 +1,8 @@
 """Diffusion encodings as text: FSL's bval and bvec, and md-dmri's gdir, b-tensor and waveform files."""
 
+import dataclasses
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -11,7 +13,7 @@ from mri_pipelines.io.text.reading import read_rows, read_table
 from mri_pipelines.xps import Xps
 from mri_pipelines.xps.encodings import checked_bvals
 from mri_pipelines.xps.fields import B_SI_PER_MM2
-from mri_pipelines.xps.options import B0_THRESHOLD
+from mri_pipelines.xps.options import GradientOptions
 
 _B_SI_PER_MS_UM2 = 1e9
 _LARGEST_TENSOR = 200.0  # ms/µm²
@@ -20,16 +22,17 @@ _LARGEST_TENSOR = 200.0  # ms/µm²
 def read_gradients(
     bval: PathLike,
     bvec: PathLike | None,
-    b_delta: ArrayLike = 1.0,
+    options: GradientOptions = GradientOptions(),
     *,
+    b_delta: ArrayLike = 1.0,
     volumes: int | None = None,
-    b0_threshold: float = B0_THRESHOLD,
-    scale_b: bool = True,
+    **changes: Any,
 ) -> Xps:
     """Read b-values in s/mm² and their vectors, whose frame is kept. Without ``bvec`` the xps has only ``b``.
 
     Either table may be transposed; 3 × 3 vectors are in FSL's layout, a column each. ``volumes`` is the image's count.
     """
+    options = dataclasses.replace(options, **changes)
     with blame(bval):
         b = checked_bvals(read_table(bval))
     vectors = None if bvec is None else _read_vectors(bvec)
@@ -37,7 +40,7 @@ def read_gradients(
     if vectors is None:
         return Xps(b=b * B_SI_PER_MM2)
     with blame(bvec):
-        return Xps.from_gradients(b, vectors, b_delta, b0_threshold=b0_threshold, scale_b=scale_b)
+        return Xps.from_gradients(b, vectors, b_delta, b0_threshold=options.b0_threshold, scale_b=options.scale_b)
 
 
 def _read_vectors(path: PathLike) -> NDArray[np.float64]:
@@ -59,13 +62,13 @@ def _check_counts(volumes: int | None, tables: dict[PathLike, int]) -> None:
         raise InputError(f"the numbers of volumes differ: {found}. Give the tables that belong to the image.{hint}")
 
 
-def read_gdir(
-    path: PathLike, b_delta: ArrayLike = 1.0, *, b0_threshold: float = B0_THRESHOLD, scale_b: bool = True
-) -> Xps:
+def read_gdir(path: PathLike, options: GradientOptions = GradientOptions(), *, b_delta: ArrayLike = 1.0) -> Xps:
     """Read rows of x, y, z and b in s/mm²."""
     table = _read_columns(path, 4, "x, y, z and b in s/mm²")
     with blame(path):
-        return Xps.from_gradients(table[:, 3], table[:, :3], b_delta, b0_threshold=b0_threshold, scale_b=scale_b)
+        return Xps.from_gradients(
+            table[:, 3], table[:, :3], b_delta, b0_threshold=options.b0_threshold, scale_b=options.scale_b
+        )
 
 
 def read_btensors(path: PathLike) -> Xps:

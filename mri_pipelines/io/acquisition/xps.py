@@ -1,8 +1,10 @@
 """Acquisition files: md-dmri's ``*_xps.mat``, and finding the xps of a scan."""
 
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +18,7 @@ from mri_pipelines.io.images.reading import open_image
 from mri_pipelines.io.mat.files import read_mat, write_mat
 from mri_pipelines.io.results.derivatives import sidecar_path
 from mri_pipelines.xps import Xps
-from mri_pipelines.xps.options import B0_THRESHOLD
+from mri_pipelines.xps.options import GradientOptions
 
 XPS_ENDING = "_xps.mat"
 
@@ -44,7 +46,7 @@ def path_beside(image: PathLike, ending: str) -> Path:
 
 
 def read_scan_xps(
-    scan: Scan, *, needs_gradients: bool = False, b0_threshold: float = B0_THRESHOLD, scale_b: bool = True
+    scan: Scan, options: GradientOptions = GradientOptions(), *, needs_gradients: bool = False, **changes: Any
 ) -> Xps:
     """Return how each volume of a scan was acquired, for its images end to end in the order given.
 
@@ -52,6 +54,7 @@ def read_scan_xps(
     are sought beside it. Sidecars add the times that these lack, and are all that a scan without diffusion needs.
     Vectors stay in the frame of their file. Each image that has tables is a series of its own, in ``s_ind``.
     """
+    options = dataclasses.replace(options, **changes)
     images = [open_image(path) for path in scan.images]
     volumes = sum(image.n_volumes for image in images)
     if scan.xps is not None:
@@ -64,7 +67,7 @@ def read_scan_xps(
             tables.check(image.path, needed=needs_gradients or any(other.files for other in found))
             if needs_gradients and tables.bval and not tables.bvec:
                 raise InputError(f"{image.path} has {tables.bval.name}, but no .bvec file. Name it with --bvec.")
-        parts = [tables.read(image, b0_threshold, scale_b) for image, tables in zip(images, found, strict=True)]
+        parts = [tables.read(image, options) for image, tables in zip(images, found, strict=True)]
         with blame(scan.images[0]):
             xps = join_series(parts) if found[0].files else Xps(volumes)
     times = stated_times(images, scan.read_sidecars(), known=xps.fields)
@@ -106,16 +109,16 @@ class Tables:
             sought = ", ".join(path_beside(image, ending).name for ending in (XPS_ENDING, "_gdir.txt", ".bval"))
             raise InputError(f"{image} has no b-values beside it (sought: {sought}). Give --bval and --bvec, or --xps.")
 
-    def read(self, image: Image, b0_threshold: float, scale_b: bool) -> Xps:
+    def read(self, image: Image, options: GradientOptions) -> Xps:
         """Return the image's encoding, or an xps without fields."""
         volumes = image.n_volumes
         if self.xps:
             return _of_volumes(read_xps(self.xps), self.xps, volumes)
         if self.gdir:
-            return _of_volumes(read_gdir(self.gdir, b0_threshold=b0_threshold, scale_b=scale_b), self.gdir, volumes)
+            return _of_volumes(read_gdir(self.gdir, options), self.gdir, volumes)
         if self.bval:
             with blame(image.path):
-                return read_gradients(self.bval, self.bvec, volumes=volumes, b0_threshold=b0_threshold, scale_b=scale_b)
+                return read_gradients(self.bval, self.bvec, options, volumes=volumes)
         return Xps(volumes)
 
 

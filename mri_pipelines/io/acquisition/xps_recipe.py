@@ -18,6 +18,7 @@ from mri_pipelines.io.images.reading import open_image
 from mri_pipelines.io.text.reading import read_table
 from mri_pipelines.xps import Xps
 from mri_pipelines.xps.fields import kind_of
+from mri_pipelines.xps.options import GradientOptions
 
 _log = logging.getLogger("mri_pipelines")
 
@@ -83,11 +84,11 @@ class Recipe:
             _log.info("Adding to what %s holds. To start from the tables again, give --bval or delete it.", own)
             return read_xps(own)
         b_delta = _values(self.b_delta or "1")
-        limits: dict[str, Any] = {"b0_threshold": self.b0_threshold, "scale_b": self.scale_b}
+        options = GradientOptions(b0_threshold=self.b0_threshold, scale_b=self.scale_b)
         if bval:
-            return read_gradients(bval, bvec, b_delta, volumes=n_volumes, **limits)
+            return read_gradients(bval, bvec, options, b_delta=b_delta, volumes=n_volumes)
         if gdir:
-            return read_gdir(gdir, b_delta, **limits)
+            return read_gdir(gdir, options, b_delta=b_delta)
         if self.waveforms:
             parts = [self._waveform(path) for path in self.waveforms]
             return Xps.merge(parts).with_fields(s_ind=None)

@@ -65,15 +65,30 @@ def files_of(path: PathLike) -> list[Path]:
     return list(pair_of(path)) if Path(path).suffix.lower() in _PHILIPS_SUFFIXES else [Path(path)]
 
 
-def read_map(path: PathLike, grid: Grid, *, resample_order: int | None, remedy: str) -> NDArray[Any]:
+def read_map(
+    path: PathLike,
+    grid: Grid,
+    *,
+    resample_order: int | None,
+    by_index: bool = False,
+    remedy: str,
+    if_same_shape: str = "",
+) -> NDArray[Any]:
     """Return a single volume in the axis order of ``grid``; a map on other voxels needs a ``resample_order``.
 
-    Zero stands for no value, so it is never blended into its neighbours.
+    Zero stands for no value, so it is never blended into its neighbours. With ``by_index``, a map of the grid's shape
+    is taken as it is stored, whatever its affine.
     """
     image = open_image(path, axes=3)
     if image.n_volumes > 1:
         raise InputError(f"{path} has {image.n_volumes} volumes, but must have one. Give a 3D image.")
     values = image.read()[..., 0]
+    if by_index and image.grid.shape == grid.shape and not image.grid.matches(grid):
+        warn(
+            f"{image.path.name} has {image.grid}, and the scan has {grid}. Their affines differ, but they were "
+            "matched by voxel index. Check that the one covers the other."
+        )
+        return values
     reoriented = image.grid.reoriented(values, grid)
     if reoriented is not None:
         if not image.grid.matches(grid):
@@ -82,17 +97,26 @@ def read_map(path: PathLike, grid: Grid, *, resample_order: int | None, remedy: 
             warn(f"{image.path.name} or the scan has no position in space, so they are matched by voxel index.")
         return reoriented
     if resample_order is None or not (image.grid.space and grid.space):
+        remedy += if_same_shape if image.grid.shape == grid.shape else ""
         raise InputError(f"{path} has {image.grid}, but the scan has {grid}. {remedy}")
     warn(f"{image.path.name} was resampled from {image.grid} to the scan's grid.")
     return image.grid.resampled(values, grid, order=resample_order)
 
 
-def read_mask(path: PathLike | None, grid: Grid, *, resample: bool = False) -> NDArray[np.bool_]:
-    """Return where a mask is nonzero and not NaN, on ``grid``; everywhere if ``path`` is None."""
+def read_mask(
+    path: PathLike | None, grid: Grid, *, resample: bool = False, by_index: bool = False
+) -> NDArray[np.bool_]:
+    """Return where a mask is nonzero and not NaN, on ``grid``; everywhere if ``path`` is None.
+
+    A mask on other voxels is refused, unless it is to be resampled, or has the grid's shape and is matched
+    ``by_index``.
+    """
     if path is None:
         return np.ones(grid.shape, bool, order="F")
-    remedy = "Give a mask on the scan's grid, or use --resample-mask if both lie in one space."
-    values = read_map(path, grid, resample_order=0 if resample else None, remedy=remedy)
+    remedy = "Give a mask on the scan's grid, or use `resample_mask` if both lie in one space."
+    if_same_shape = " If it was drawn on this scan and only its header is wrong, use `mask_by_index`."
+    order = 0 if resample else None
+    values = read_map(path, grid, resample_order=order, by_index=by_index, remedy=remedy, if_same_shape=if_same_shape)
     mask = np.asarray((values != 0) & ~np.isnan(values))
     if not mask.any():
         raise InputError(f"{path} selects no voxel of the scan. Give a mask that is nonzero where the fit is wanted.")

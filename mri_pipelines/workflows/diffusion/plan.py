@@ -13,6 +13,7 @@ from mri_pipelines.workflows.diffusion.options import DIFFUSION_OPTIONS, Diffusi
 from mri_pipelines.workflows.diffusion.selection import chosen_models, moments_by_model
 from mri_pipelines.workflows.diffusion.workflow import init_diffusion_wf
 from mri_pipelines.workflows.plan import Plan, measure_scan, record, set_inputs
+from mri_pipelines.xps.options import GradientOptions
 
 
 def plan_diffusion(
@@ -24,7 +25,7 @@ def plan_diffusion(
         raise InputError("auto_mask finds the brain by its baseline signal, which attenuation has lost. Give a mask.")
     with collect_warnings() as notes:
         series = Series([open_image(path) for path in scan.images])
-        xps = read_scan_xps(scan, needs_gradients=True, b0_threshold=options.b0_threshold, scale_b=options.scale_b)
+        xps = read_scan_xps(scan, GradientOptions.from_settings(settings), needs_gradients=True)
         with blame(scan.images[0]):
             moments_by_model(chosen_models(xps, options), options)
             if options.denoise:

@@ -107,10 +107,19 @@ def test_a_mask_is_reoriented_from_every_axis_order(tmp_path):
         np.testing.assert_array_equal(read_mask(tmp_path / "m.nii", GRID), mask)
 
 
+def test_a_mask_of_the_scans_shape_is_matched_by_index_on_request(tmp_path):
+    mask = VALUES[..., 0] > 500
+    with pytest.warns(InputWarning, match="by voxel index"):
+        found = read_mask(save(tmp_path / "m.nii", mask, np.eye(4)), Grid(mask.shape, OBLIQUE), by_index=True)
+    assert np.array_equal(found, mask)
+    with pytest.raises(InputError, match=r"one space\.$"):
+        read_mask(tmp_path / "m.nii", Grid((5, 4, 2), OBLIQUE), by_index=True)
+
+
 def test_a_mask_elsewhere_is_refused_or_resampled_on_request(tmp_path):
     mask = VALUES[..., 0] > 500
     shifted = save(tmp_path / "m.nii", mask, OBLIQUE @ nb.affines.from_matvec(np.eye(3), [1, 0, 0]))
-    with pytest.raises(InputError, match=r"m\.nii has 5 × 4 × 3 voxels of 1 × 2 × 3 mm.*--resample-mask"):
+    with pytest.raises(InputError, match=r"m\.nii has 5 × 4 × 3 voxels of 1 × 2 × 3 mm.*resample_mask.*mask_by_index"):
         read_mask(shifted, GRID)
     with pytest.warns(InputWarning, match="resampled"):
         resampled = read_mask(shifted, GRID, resample=True)

@@ -1,0 +1,35 @@
+"""The inputs by which a diffusion interface is given its gradient tables."""
+
+from pathlib import Path
+
+from nipype.interfaces.base import File
+
+from mri_pipelines.interfaces.specs import InputSpec, option_trait
+from mri_pipelines.io.acquisition.scan import Scan
+from mri_pipelines.io.acquisition.xps import read_scan_xps
+from mri_pipelines.xps import Xps
+from mri_pipelines.xps.options import GradientOptions
+
+
+class GradientInputSpec(InputSpec):
+    """How gradient tables are read: a trait for each of `GradientOptions`."""
+
+    b0_threshold = option_trait(GradientOptions, "b0_threshold")
+    scale_b = option_trait(GradientOptions, "scale_b")
+
+
+class TableInputSpec(GradientInputSpec):
+    """The tables of one image. They are not sought beside it, where no hash would see them."""
+
+    xps_file = File(exists=True, mandatory=True, xor=["bval_file"], desc="the acquisition, as *_xps.mat")
+    bval_file = File(exists=True, mandatory=True, xor=["xps_file"], requires=["bvec_file"], desc="b-values (s/mm²)")
+    bvec_file = File(exists=True, xor=["xps_file"], desc="gradient directions, in FSL's convention")
+
+
+def read_tables(inputs: TableInputSpec, image: str) -> Xps:
+    """Return the acquisition that ``inputs`` describe, which must have a row for each volume of ``image``."""
+    given = inputs.get_traitsfree()
+    bvals, bvecs = ((Path(given[name]),) if name in given else () for name in ("bval_file", "bvec_file"))
+    xps_file = Path(given["xps_file"]) if "xps_file" in given else None
+    scan = Scan((Path(image),), xps=xps_file, bvals=bvals, bvecs=bvecs, sidecars=({},))
+    return read_scan_xps(scan, GradientOptions.from_settings(given), needs_gradients=True)
