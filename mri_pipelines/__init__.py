@@ -6,11 +6,11 @@ The array functions are in ``t2``, ``diffusion`` and ``spectrum``; their Nipype 
 
 import os
 
-from mri_pipelines.errors import InputError, InputWarning
+from mri_pipelines.errors import CheckWarning, InputError, InputWarning
 
 # Nipype asks a server for news as it is imported, unless these exist by then.
 os.environ.setdefault("NIPYPE_NO_ET", "1")
 os.environ.setdefault("NO_ET", "1")
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "InputWarning", "__version__"]
+__all__ = ["CheckWarning", "InputError", "InputWarning", "__version__"]

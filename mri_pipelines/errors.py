@@ -13,6 +13,10 @@ class InputWarning(UserWarning):
     """Input that was repaired, left out or assumed. Commands log it, and record it with the results."""
 
 
+class CheckWarning(InputWarning):
+    """A check of the input or of the fit has failed: the maps may be wrong. The message gives a cause and a remedy."""
+
+
 class RunError(RuntimeError):
     """A run that failed through no fault of its input, such as a killed worker. The message says it all."""
 

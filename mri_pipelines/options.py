@@ -78,7 +78,7 @@ class Option:
         if self.length is None:
             return self._checked_item(value)
         if not isinstance(value, list | tuple | np.ndarray) or self.length not in (0, len(value)):
-            raise InputError(f"{self.name} takes {self.length or 'a list of'} values, not {value!r}.")
+            raise InputError(f"`{self.name}` takes {self.length or 'a list of'} values, not {value!r}.")
         return tuple(self._checked_item(item) for item in value)
 
     def _checked_item(self, value: Any) -> Any:
@@ -87,19 +87,19 @@ class Option:
             for choice in self.choices:
                 if isinstance(value, str) and value.lower() == choice.lower():
                     return choice
-            raise InputError(f"{self.name} is {value!r}; choose one of {', '.join(self.choices)}.")
+            raise InputError(f"`{self.name}` is {value!r}; choose one of {', '.join(self.choices)}.")
         if self.kind is int and isinstance(value, float) and value.is_integer():
             value = int(value)
         accepted = numbers.Real if self.kind is float else self.kind
         if not isinstance(value, accepted) or isinstance(value, bool) != (self.kind is bool):
-            raise InputError(f"{self.name} must be {_KIND_NAMES[self.kind]}, not {value!r}.")
+            raise InputError(f"`{self.name}` must be {_KIND_NAMES[self.kind]}, not {value!r}.")
         value = self.kind(value)
         if self.kind is float and not math.isfinite(value) and value not in self.limits.values():
-            raise InputError(f"{self.name} must be a finite number, not {value}.")
+            raise InputError(f"`{self.name}` must be a finite number, not {value}.")
         if not all(_COMPARISONS[name](value, limit) for name, limit in self.limits.items()):
             allowed = " and ".join(f"{name} {limit:g}" for name, limit in self.limits.items())
             needed = f"{allowed} {self.unit}".strip()
-            raise InputError(f"{self.name} is {value:g}, but must be {needed}. {self.hint}".strip())
+            raise InputError(f"`{self.name}` is {value:g}, but must be {needed}. {self.hint}".strip())
         return value
 
 
@@ -117,11 +117,20 @@ class Options:
         """Build from those of ``settings`` that this class has."""
         for name, described in describe(cls).items():
             if described.required and name not in settings:
-                raise InputError(f"The option {name} is needed: {described.description}.")
+                raise InputError(f"The option `{name}` is needed: {described.description}.")
         return cls(**{name: settings[name] for name in describe(cls) if name in settings})
 
     def _check(self) -> None:
         """Raise `InputError` if fields that are each in range do not fit together."""
+
+
+@dataclass(frozen=True)
+class OptionGroup:
+    """A heading in a command's help, with the options of ``classes`` that no earlier heading has, or ``only`` these."""
+
+    title: str
+    classes: Sequence[type]
+    only: Sequence[str] = ()
 
 
 def describe(options_class: type) -> dict[str, Option]:

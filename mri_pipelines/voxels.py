@@ -16,6 +16,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
+from mri_pipelines.checks import Check
 from mri_pipelines.errors import InputError
 from mri_pipelines.kernels import status
 
@@ -45,6 +46,21 @@ class Output:
 
 
 STATUS_OUTPUT = Output(dtype=np.uint8, outside=Status.OUTSIDE_MASK)
+
+
+def check_fitted(model: str, statuses: NDArray[Any], has_signal: NDArray[np.bool_]) -> None:
+    """Judge the share of voxels that a model could not fit, among those within the mask that have any signal.
+
+    Empty voxels do not count, or a scan without a mask whose background was set to zero would always fail.
+    """
+    check = Check(
+        name=f"{model}-unfitted",
+        measure="the share of the voxels with signal that could not be fitted",
+        limit=0.2,
+        cause="The images may hold NaN, zeros or negative values there, or the mask may not fit the scan.",
+        remedy="Look at the status map, and at the scan where it shows failures.",
+    )
+    check.judge_share(statuses[has_signal & (statuses != Status.OUTSIDE_MASK)] != Status.FITTED)
 
 
 def available_cpus() -> int:
@@ -138,6 +154,11 @@ def _filled(grid: tuple[int, ...], output: Output, order: Any) -> NDArray[Any]:
     if output.outside != 0:
         result.fill(output.outside)
     return result
+
+
+def spans(length: int, size: int) -> list[slice]:
+    """Cut ``range(length)`` into slices of ``size``; the last may be shorter."""
+    return [slice(start, min(start + size, length)) for start in range(0, length, size)]
 
 
 def check_threads(threads: int) -> None:

@@ -54,7 +54,7 @@ def test_values_become_plain_python():
 @pytest.mark.parametrize(
     ("given", "message"),
     [
-        ({"time": 10}, "time is 10, but must be above 0 and below 1 s. Give seconds."),
+        ({"time": 10}, "`time` is 10, but must be above 0 and below 1 s. Give seconds."),
         ({"time": math.nan}, "finite"),
         ({"time": None}, "must be a number"),
         ({"count": 2.5}, "whole number"),

@@ -14,6 +14,7 @@ from mri_pipelines.bids.layout import Dataset
 from mri_pipelines.bids.selection import Selection
 from mri_pipelines.errors import InputError, RunError, warn
 from mri_pipelines.execution import RunOptions, run_workflow
+from mri_pipelines.flags import as_flags, flag_of, naming_flags
 from mri_pipelines.io.atomic import atomic_path
 from mri_pipelines.io.results.derivatives import Destination
 from mri_pipelines.io.results.settings import format_settings, read_settings
@@ -78,6 +79,12 @@ class Study:
 
     def attempt(self, job: Job, earlier: Sequence[Outcome], *, dry: bool) -> Outcome:
         """Plan a job, and run it unless ``dry``. ``earlier`` are the outcomes of the participant's jobs so far."""
+        names = describe_all(PIPELINE_OPTIONS[job.pipeline])
+        with naming_flags({name: flag_of(name, job.pipeline) for name in names}):
+            outcome = self._attempt(job, earlier, dry=dry)
+            return Outcome(job, outcome.state, as_flags(outcome.detail))
+
+    def _attempt(self, job: Job, earlier: Sequence[Outcome], *, dry: bool) -> Outcome:
         if job.skipped or job.fault:
             return Outcome(job, "skipped" if job.skipped else "refused", job.skipped or job.fault)
         plan = None

@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from mri_pipelines.execution.options import RunOptions
-from mri_pipelines.options import Option, describe, describe_all
+from mri_pipelines.flags import add_flags, flag_of
+from mri_pipelines.options import Option, OptionGroup, describe, describe_all
 
 _MEMORY = re.compile(r"(\d+\.?\d*|\.\d+)\s*([MGT]?)i?B?", re.IGNORECASE)
 _LEAST_MEGABYTES = 1000
@@ -21,13 +22,30 @@ class Parser(argparse.ArgumentParser):
         super().__init__(f"mri-pipelines {command}", f"%(prog)s {usage}", description, allow_abbrev=False)
         self._negative_number_matcher = re.compile(r"-(\d|\.\d|inf$)", re.IGNORECASE)
 
+    def parse_known_args(self, *arguments: Any, **keywords: Any) -> Any:
+        """Parse a command line. From here on, messages name its options by their flags."""
+        named = [(action.dest.rpartition(":")[2], flag) for action in self._actions for flag in action.option_strings]
+        add_flags({name: flag for name, flag in named if flag == flag_of(name)})
+        return super().parse_known_args(*arguments, **keywords)
+
+
+def add_option_groups(parser: argparse.ArgumentParser, groups: Sequence[OptionGroup], prefix: str = "") -> None:
+    """Add a flag for each option of ``groups``, under the first heading that has it.
+
+    Only the flags that are given reach `given_settings`.
+    """
+    for group in groups:
+        options = describe_all(group.classes)
+        section = parser.add_argument_group(f"{prefix}: {group.title}" if prefix else group.title)
+        for name in group.only or options:
+            if (flag := flag_of(name, prefix)) not in parser._option_string_actions:
+                settings = _flag_settings(options[name])
+                section.add_argument(flag, dest=f"{prefix}:{name}", default=argparse.SUPPRESS, **settings)
+
 
 def add_options(parser: argparse.ArgumentParser, title: str, classes: Sequence[type], prefix: str = "") -> None:
-    """Add a flag ``--[prefix-]name`` for each option of ``classes``. Only those given reach `given_settings`."""
-    group = parser.add_argument_group(title)
-    for name, option in describe_all(classes).items():
-        flag = "--" + f"{prefix}_{name}".strip("_").replace("_", "-")
-        group.add_argument(flag, dest=f"{prefix}:{name}", default=argparse.SUPPRESS, **_flag_settings(option))
+    """Add the flags of one group of options."""
+    add_option_groups(parser, [OptionGroup(title, classes)], prefix)
 
 
 def given_settings(arguments: argparse.Namespace, prefix: str = "") -> dict[str, Any]:
@@ -48,7 +66,7 @@ def add_run_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--config", type=Path, metavar="FILE", help="options as TOML, as a run saves them; flags win")
     group = parser.add_argument_group("running")
     for name, option in describe(RunOptions).items():
-        flags = ["--" + name.replace("_", "-")]
+        flags = [flag_of(name)]
         settings = _flag_settings(option)
         if name == "mem":
             settings |= {"type": _gigabytes, "help": f"{settings['help']}; or with a unit, as 8000M"}

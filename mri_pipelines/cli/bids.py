@@ -45,7 +45,7 @@ def build_parser() -> Parser:
     add("--skip-bids-validator", "--skip_bids_validator", action="store_true", help="accepted; no validator is run")
     add_run_arguments(parser)
     for pipeline, classes in PIPELINE_OPTIONS.items():
-        add_options(parser, f"options of {pipeline}", classes, prefix=pipeline)
+        add_options(parser, "options", classes, prefix=pipeline)
     return parser
 
 

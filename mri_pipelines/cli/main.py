@@ -11,6 +11,7 @@ from typing import Any, TextIO
 
 from mri_pipelines import __version__
 from mri_pipelines.errors import InputError, InputWarning, RunError
+from mri_pipelines.flags import as_flags, naming_flags
 
 #: Each has a module of its name here, with ``main(arguments) -> int``. Only the chosen one is imported.
 COMMANDS = {
@@ -36,6 +37,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     _log.addHandler(console)
     _log.setLevel(logging.INFO)
     try:
+        with naming_flags({}):
+            return _run(words)
+    finally:
+        _log.removeHandler(console)
+
+
+def _run(words: list[str]) -> int:
+    try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", InputWarning)
             warnings.showwarning = _log_warning  # type: ignore[assignment]
@@ -52,8 +61,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         _log.error("Interrupted. Earlier results are untouched; run the same command again to finish.")
         return 1
-    finally:
-        _log.removeHandler(console)
 
 
 def quieten() -> None:
@@ -64,7 +71,10 @@ def quieten() -> None:
 
 
 class _Console(logging.StreamHandler[TextIO]):
-    """Gives a message a line of its own, even while a progress bar is drawn."""
+    """Gives a message a line of its own, even while a progress bar is drawn, and names options as flags."""
+
+    def format(self, record: logging.LogRecord) -> str:
+        return as_flags(super().format(record))
 
     def emit(self, record: logging.LogRecord) -> None:
         bars = sys.modules.get("tqdm")

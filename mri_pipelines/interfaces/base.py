@@ -9,6 +9,7 @@ import numpy as np
 from nipype.interfaces.base import SimpleInterface, isdefined
 from numpy.typing import DTypeLike, NDArray
 
+from mri_pipelines.checks import Verdict, announce, collect_verdicts, distinct, recorded_verdicts
 from mri_pipelines.errors import InputError, collect_warnings
 from mri_pipelines.interfaces.specs import trait_value
 from mri_pipelines.io.digests import write_manifest
@@ -25,8 +26,9 @@ _Options = TypeVar("_Options", bound=Options)
 class Interface(SimpleInterface):
     """An interface whose `_run` writes into ``self._folder``.
 
-    The options that it builds and the warnings that it meets, with those recorded in the images that it opens, are
-    passed on in the `_metadata` of what it writes. So they reach the sidecars even from a cached node.
+    The options that it builds, the warnings that it meets and the verdicts of its checks, with those recorded in the
+    images that it opens, are passed on in the `_metadata` of what it writes. So they reach the sidecars even from a
+    cached node.
     """
 
     @classmethod
@@ -47,8 +49,16 @@ class Interface(SimpleInterface):
         self._folder = Path(runtime.cwd).absolute()
         self._results: dict[str, Any] = {}
         self._used_options: dict[str, Any] = {}
-        with collect_warnings() as self._warnings, show_progress(self.inputs.progress):
+        self._inherited_verdicts: list[Verdict] = []
+        #: Whether the input is only a chunk of a scan. If not, checks that need the whole scan can be made here.
+        self._is_chunk = False
+        with (
+            collect_warnings() as self._warnings,
+            collect_verdicts() as self._own_verdicts,
+            show_progress(self.inputs.progress),
+        ):
             self._run()
+        announce(self._verdicts())
         if (self._folder / "_node.pklz").exists():  # run by a node, in a folder of its own
             write_manifest(self._folder)
         return runtime
@@ -68,14 +78,27 @@ class Interface(SimpleInterface):
         return self._inherit(open_image(path))
 
     def _inherit(self, image: Image) -> Image:
-        """Take over the options and warnings that an image records."""
+        """Take over the options, warnings and verdicts that an image records."""
+        self._is_chunk |= image.metadata.get("Chunk", False)
+        self._inherited_verdicts += recorded_verdicts(image.metadata)
         self._used_options = image.metadata.get("Options", {}) | self._used_options
         self._warnings += [warning for warning in image.metadata.get("Warnings", ()) if warning not in self._warnings]
         return image
 
+    def _verdicts(self) -> list[Verdict]:
+        """Return one verdict of each check so far. This interface's own replace those that it inherited."""
+        own = [
+            dataclasses.replace(verdict, partial=self._is_chunk and verdict.voxels is not None)
+            for verdict in self._own_verdicts
+        ]
+        names = {verdict.check.name for verdict in own}
+        return distinct([*(verdict for verdict in self._inherited_verdicts if verdict.check.name not in names), *own])
+
     def _metadata(self, **fields: Any) -> dict[str, Any]:
-        """Return ``fields`` (named as in BIDS sidecars) with the options and warnings so far, as plain JSON."""
-        return dict(_plain(fields | {"Options": self._used_options, "Warnings": self._warnings}))
+        """Return ``fields`` (named as in BIDS sidecars) with all that is passed on so far, as plain JSON."""
+        checks = [verdict.to_json() for verdict in self._verdicts()]
+        passed_on = {"Options": self._used_options, "Warnings": self._warnings, "Checks": checks}
+        return dict(_plain(fields | passed_on | ({"Chunk": True} if self._is_chunk else {})))
 
 
 class VoxelInterface(Interface):

@@ -6,8 +6,9 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 
 from mri_pipelines.errors import warn
 from mri_pipelines.interfaces.base import Interface
-from mri_pipelines.interfaces.specs import InputSpec
+from mri_pipelines.interfaces.specs import InputSpec, flags_trait
 from mri_pipelines.io.results.derivatives import Destination, publish
+from mri_pipelines.io.text.reading import read_json
 
 
 class _WriteDerivativesInputSpec(InputSpec):
@@ -15,6 +16,8 @@ class _WriteDerivativesInputSpec(InputSpec):
     destination = traits.Instance(Destination, mandatory=True, nohash=True, desc="where they go")
     pipeline = traits.Str(mandatory=True, hash_files=False, desc="the pipeline's name")
     settings = traits.Str(mandatory=True, nohash=True, desc="the options used, as TOML")
+    findings_file = File(exists=True, desc="the warnings and verdicts of the report")
+    flags = flags_trait()
 
 
 class _WriteDerivativesOutputSpec(TraitedSpec):
@@ -30,7 +33,10 @@ class WriteDerivatives(Interface):
 
     def _run(self) -> None:
         files = [Path(path) for path in self.inputs.in_files]
-        written, warnings = publish(self.inputs.destination, self.inputs.pipeline, files, self.inputs.settings)
-        self._results["out_files"] = list(map(str, written))
-        for warning in warnings:
+        findings = read_json(self.inputs.findings_file) if self._given("findings_file") else {}
+        inputs = self.inputs
+        published = publish(inputs.destination, inputs.pipeline, files, inputs.settings, findings, inputs.flags)
+        self._results["out_files"] = list(map(str, published.files))
+        for warning in published.warnings:
             warn(warning)
+        self._inherited_verdicts += published.verdicts

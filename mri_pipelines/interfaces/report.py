@@ -1,13 +1,15 @@
 """The base of the interfaces that draw a pipeline's report."""
 
 import dataclasses
+import json
 from typing import TYPE_CHECKING, Any
 
 from nipype.interfaces.base import File, TraitedSpec, traits
 from numpy.typing import NDArray
 
+from mri_pipelines.flags import as_flags
 from mri_pipelines.interfaces.base import Interface
-from mri_pipelines.interfaces.specs import InputSpec
+from mri_pipelines.interfaces.specs import InputSpec, flags_trait
 from mri_pipelines.io.images.chunks import ChunkedImage, Layout
 
 if TYPE_CHECKING:
@@ -20,10 +22,12 @@ class ReportInputSpec(InputSpec):
     layout_file = File(exists=True, mandatory=True, desc="each voxel's chunk, from SplitVoxels")
     scan = traits.Str("", usedefault=True, hash_files=False, desc="the scan's name, for the heading")
     notes = traits.List(traits.Str, usedefault=True, hash_files=False, desc="warnings from before the workflow ran")
+    flags = flags_trait()
 
 
 class _ReportOutputSpec(TraitedSpec):
     out_file = File(exists=True, desc="the report, one self-contained HTML page")
+    findings_file = File(exists=True, desc="the warnings and the verdicts on the whole run, as JSON")
 
 
 def chunk_files(meaning: str, *, mandatory: bool = True) -> Any:
@@ -32,7 +36,10 @@ def chunk_files(meaning: str, *, mandatory: bool = True) -> Any:
 
 
 class ReportInterface(Interface):
-    """Writes the page that `_report` describes, with the options and warnings of every image that it opened."""
+    """Writes the page that `_report` describes, with the options, warnings and verdicts of every image that it opened.
+
+    All chunks meet here, so `_report` is also the place for checks of a fit that need the whole scan.
+    """
 
     output_spec = _ReportOutputSpec
     pipeline: str
@@ -45,8 +52,19 @@ class ReportInterface(Interface):
 
         self._layout = Layout.load(self.inputs.layout_file)
         report = self._report()
-        notes = list(dict.fromkeys([*self.inputs.notes, *self._warnings]))
-        report = dataclasses.replace(report, scan=self.inputs.scan, notes=notes, options=self._used_options)
+        verdicts, flags = self._verdicts(), self.inputs.flags
+        failures = {verdict.message for verdict in verdicts}  # a plan may have foreseen one, and made it a note
+        notes = [note for note in dict.fromkeys([*self.inputs.notes, *self._warnings]) if note not in failures]
+        report = dataclasses.replace(
+            report,
+            scan=self.inputs.scan,
+            notes=[as_flags(note, flags) for note in notes],
+            verdicts=[verdict.with_flags(flags) for verdict in verdicts if verdict.is_measured],
+            options=self._used_options,
+        )
+        findings = self._folder / "findings.json"
+        findings.write_text(json.dumps(self._metadata()))
+        self._results["findings_file"] = str(findings)
         self._results["out_file"] = path = str(self._folder / f"desc-{self.pipeline}_report.html")
         write_report(path, report)
         del self._layout  # Nipype copies interfaces freely

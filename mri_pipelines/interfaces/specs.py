@@ -54,6 +54,13 @@ def trait_value(option: Option, value: Any) -> Any:
     return list(value) if option.length == 0 and value is not None else value
 
 
+def flags_trait() -> Any:
+    """Return the input trait that says by which flag messages are to name each option."""
+    return traits.Dict(
+        traits.Str, traits.Str, usedefault=True, hash_files=False, desc="a command's flag for each option"
+    )
+
+
 def map_file(name: str, meaning: str, units: str, *, outside: float = 0.0) -> Any:
     """Return the output trait of an image: its file's ``name`` less the extension, and its value outside the mask."""
     return File(

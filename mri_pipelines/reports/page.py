@@ -15,6 +15,7 @@ from markupsafe import Markup
 from numpy.typing import NDArray
 
 from mri_pipelines import __version__
+from mri_pipelines.checks import Verdict
 from mri_pipelines.io.atomic import PathLike
 from mri_pipelines.voxels import Status
 
@@ -83,6 +84,7 @@ class Report:
     scan: str = ""
     notes: Sequence[str] = ()
     options: Mapping[str, Any] = field(default_factory=dict)
+    verdicts: Sequence[Verdict] = ()
 
 
 def status_table(statuses: Mapping[str, NDArray[Any]]) -> Table:

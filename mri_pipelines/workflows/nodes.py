@@ -10,6 +10,7 @@ from nipype import IdentityInterface, MapNode, Node, Workflow
 from nipype.interfaces.utility import Merge
 
 from mri_pipelines.errors import InputError
+from mri_pipelines.flags import current_flags
 from mri_pipelines.interfaces.chunks import MergeVoxels, SplitVoxels
 from mri_pipelines.interfaces.derivatives import WriteDerivatives
 from mri_pipelines.interfaces.preprocessing.masks import BrainMask, ResampleMask
@@ -152,8 +153,10 @@ def connect_destination(
         workflow.connect(node, output, gather, f"in{number}")
     chosen = {name: value for name, value in settings.items() if name not in destination.inferred}
     writer = WriteDerivatives(destination=destination, pipeline=pipeline, settings=format_settings({pipeline: chosen}))
+    report.inputs.flags = writer.inputs.flags = current_flags()
     write = Node(writer, name="write", run_without_submitting=True, mem_gb=INTERPRETER_GB)
     workflow.connect(gather, "out", write, "in_files")
+    workflow.connect(report, "findings_file", write, "findings_file")
 
 
 def _declared_paths(workflow: Workflow, destination: Destination) -> set[Path]:

@@ -4,13 +4,14 @@ A layout is an image on the source grid that gives each voxel its chunk, counted
 its voxels in file order: as a column (voxels, 1, 1, volumes), or as a slab (x, y, slices, volumes) of whole slices.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from mri_pipelines.checks import combine, recorded_verdicts
 from mri_pipelines.io.atomic import PathLike
 from mri_pipelines.io.images.base import Image, positions_of
 from mri_pipelines.io.images.grid import Grid
@@ -20,10 +21,15 @@ MAX_CHUNKS = 200  # a merge holds one file open for each, on each thread
 
 
 class Layout:
-    """Which voxels of ``grid`` go to which chunk: ``positions[k]`` are chunk k's, in file order."""
+    """Which voxels of ``grid`` go to which chunk: ``positions[k]`` are chunk k's, in file order.
 
-    def __init__(self, grid: Grid, labels: NDArray[Any], *, whole_slices: bool) -> None:
-        self.grid, self.labels, self.whole_slices = grid, labels, whole_slices
+    ``metadata`` has the warnings and verdicts on the whole scan that came after its chunks were written.
+    """
+
+    def __init__(
+        self, grid: Grid, labels: NDArray[Any], *, whole_slices: bool, metadata: Mapping[str, Any] | None = None
+    ) -> None:
+        self.grid, self.labels, self.whole_slices, self.metadata = grid, labels, whole_slices, dict(metadata or {})
         self.positions = [positions_of(labels == label) for label in range(1, int(labels.max()) + 1)]
 
     @classmethod
@@ -45,11 +51,13 @@ class Layout:
     def load(cls, path: PathLike) -> "Layout":
         """Read what `save` wrote."""
         image = NiftiImage(path)
-        return cls(image.grid, image.read()[..., 0].astype(np.uint8), whole_slices=image.metadata["WholeSlices"])
+        labels = image.read()[..., 0].astype(np.uint8)
+        return cls(image.grid, labels, whole_slices=image.metadata["WholeSlices"], metadata=image.metadata)
 
     def save(self, path: PathLike) -> None:
         """Write the layout as an image."""
-        write_nifti(path, self.labels, self.grid, dtype=np.uint8, metadata={"WholeSlices": self.whole_slices})
+        metadata = self.metadata | {"WholeSlices": self.whole_slices}
+        write_nifti(path, self.labels, self.grid, dtype=np.uint8, metadata=metadata)
 
     def split(
         self,
@@ -61,6 +69,7 @@ class Layout:
         metadata: dict[str, Any] | None = None,
     ) -> list[Path]:
         """Write (index, volume) pairs, which may come in any order, into one file a chunk, and return the paths."""
+        metadata = (metadata or {}) | {"Chunk": True}
         writers = [
             NiftiWriter(f"{stem}-{number}.nii", self._chunk_grid(positions), n_volumes, dtype=dtype, metadata=metadata)
             for number, positions in enumerate(self.positions, 1)
@@ -86,9 +95,11 @@ class ChunkedImage(Image):
     def __init__(self, layout: Layout, paths: Sequence[PathLike]) -> None:
         self.layout, self.chunks = layout, [NiftiImage(path) for path in paths]
         first = self.chunks[0]
-        metadata = dict(first.metadata)
-        if warnings := [warning for chunk in self.chunks for warning in chunk.metadata.get("Warnings", ())]:
-            metadata["Warnings"] = list(dict.fromkeys(warnings))
+        metadata = {key: value for key, value in first.metadata.items() if key != "Chunk"}
+        records = [layout.metadata, *(chunk.metadata for chunk in self.chunks)]
+        metadata["Warnings"] = list(dict.fromkeys(warning for each in records for warning in each.get("Warnings", ())))
+        verdicts = combine(verdict for each in records for verdict in recorded_verdicts(each))
+        metadata["Checks"] = [verdict.to_json() for verdict in verdicts]
         super().__init__(first.path, layout.grid, (*layout.grid.shape, *first.shape[3:]), first.stored_dtype, metadata)
 
     def volumes(self) -> Iterator[NDArray[Any]]:

@@ -12,7 +12,9 @@ from pathlib import Path
 from typing import Any
 
 from mri_pipelines import __version__
+from mri_pipelines.checks import Verdict, distinct, recorded_verdicts
 from mri_pipelines.errors import InputError
+from mri_pipelines.flags import as_flags
 from mri_pipelines.io.atomic import PathLike, check_outputs, staged_files
 from mri_pipelines.io.images.nifti import NiftiImage
 from mri_pipelines.io.text.reading import read_json
@@ -63,21 +65,44 @@ def prefix_for(images: Sequence[PathLike]) -> str:
     return shared or "scan"
 
 
-def publish(
-    destination: Destination, pipeline: str, files: Sequence[PathLike], settings: str
-) -> tuple[list[Path], list[str]]:
-    """Copy results to their destination, all or none. Return their paths, and every warning that they carry.
+@dataclass(frozen=True)
+class Published:
+    """The files of a run in their places, with all the warnings and verdicts that they carry."""
 
-    Each image gets a sidecar made from its own metadata; ``settings`` is saved as the options file.
+    files: list[Path]
+    warnings: list[str]
+    verdicts: list[Verdict]
+
+
+def publish(
+    destination: Destination,
+    pipeline: str,
+    files: Sequence[PathLike],
+    settings: str,
+    findings: Mapping[str, Any],
+    flags: Mapping[str, str],
+) -> Published:
+    """Copy results to their destination, all or none, and save ``settings`` as the options file.
+
+    Each image gets a sidecar made from its own metadata, with the warnings and verdicts of the whole run: those of
+    all images, and of ``findings``. They name options by ``flags``.
     """
     copies = {destination.path_of(Path(file).name): Path(file) for file in files}
     images = {path: NiftiImage(file).metadata for path, file in copies.items() if path.name.endswith(".nii.gz")}
-    recorded = [warning for metadata in images.values() for warning in metadata.get("Warnings", ())]
-    warnings = list(dict.fromkeys([*destination.notes, *recorded]))
+    records = [findings, *images.values()]
+    verdicts = distinct(verdict for record in records for verdict in recorded_verdicts(record) if verdict.is_measured)
+    failures = [verdict.message for verdict in verdicts if verdict.failed]
+    recorded = [warning for record in records for warning in record.get("Warnings", ())]
+    warnings = [warning for warning in dict.fromkeys([*destination.notes, *recorded]) if warning not in failures]
+    of_run = {
+        "Pipeline": pipeline,
+        "Prefix": destination.prefix,
+        "Warnings": [as_flags(warning, flags) for warning in (*warnings, *failures)],
+        "Checks": [verdict.with_flags(flags).to_json() for verdict in verdicts],
+    }
     texts = {destination.path_of(f"desc-{pipeline}_options.toml"): settings}
     for path, metadata in images.items():
-        sidecar = _sidecar({**metadata, "Pipeline": pipeline, "Prefix": destination.prefix}, destination, warnings)
-        texts[sidecar_path(path)] = json.dumps(sidecar, indent=2) + "\n"
+        texts[sidecar_path(path)] = json.dumps(_sidecar(metadata | of_run, destination), indent=2) + "\n"
     check_outputs([*copies, *texts], destination.inputs)
     with staged_files(owner=f"{destination.prefix} {pipeline}") as staging:
         for path, file in copies.items():
@@ -87,7 +112,7 @@ def publish(
     if left := _left_over(destination, pipeline, texts):
         note = f"{', '.join(left)} in {destination.folder} are from an earlier run with other options, and were kept."
         warnings = [*warnings, note]
-    return [*copies, *texts], warnings
+    return Published([*copies, *texts], warnings, verdicts)
 
 
 def _left_over(destination: Destination, pipeline: str, written: Collection[Path]) -> list[str]:
@@ -106,8 +131,8 @@ def sidecar_path(image: PathLike) -> Path:
     return Path(image).with_name(_EXTENSION.sub("", Path(image).name) + ".json")
 
 
-def _sidecar(metadata: Mapping[str, Any], destination: Destination, warnings: list[str]) -> dict[str, Any]:
-    sidecar = {**metadata, "Warnings": warnings}
+def _sidecar(metadata: Mapping[str, Any], destination: Destination) -> dict[str, Any]:
+    sidecar = dict(metadata)
     sidecar["Sources"] = [_source_name(Path(path), destination.datasets) for path in destination.inputs]
     sidecar["SkullStripped"] = False  # a mask limits the fit, but need not be of the brain
     space = re.search(r"_space-([A-Za-z0-9]+)", destination.prefix)
