@@ -1,6 +1,6 @@
-"""The default solver: over-relaxed descent voxel by voxel, with shifts of whole connected pieces.
+"""The default solver: descent voxel by voxel, with over-relaxation, and shifts of whole connected pieces.
 
-Voxels of one colour share no edge, so they can be relaxed at once. Relaxation alone is slow to move what
+Voxels of one colour share no edge, so they can be moved at once. Such moves alone are slow to change what
 neighbours have in common, since the smoothing term holds each back; the shift moves it at no cost in that term.
 """
 
@@ -10,8 +10,10 @@ from mri_pipelines.kernels.linalg.rows import aligned_zeros
 from mri_pipelines.kernels.linalg.wide_nnls import solve_wide_nnls
 from mri_pipelines.kernels.runtime.jit import Floats, Integers
 from mri_pipelines.kernels.runtime.simd import padded
-from mri_pipelines.kernels.smoothing.block_descent import TILE, relax_voxels
+from mri_pipelines.kernels.smoothing.block_descent import Sweep, move_voxels
 from mri_pipelines.kernels.smoothing.passes import lower_to_least, shift_spectra
+from mri_pipelines.kernels.smoothing.state import Iterate, ReducedProblem
+from mri_pipelines.kernels.smoothing.tiles import TILE
 from mri_pipelines.smoothing.graph import grouped
 from mri_pipelines.smoothing.problem import CostTrace, Dictionaries, Problem
 from mri_pipelines.smoothing.team import Team, spans
@@ -20,8 +22,8 @@ from mri_pipelines.smoothing.voxelwise import fit_alone
 _TOLERANCE = 1e-6
 _SWEEPS_PER_CHECK = 5
 _FALLS_TO_COME, _SLOWEST_RATIO = 3, 0.98
-#: The relaxation factor after each number of sweeps. A problem that lasts is large or stiff, and gains from more.
-_RELAXATION = {0: 1.0, 1: 1.6, 10: 1.8, 25: 1.88, 50: 1.93}
+#: The over-relaxation factor ω after each number of sweeps. A problem that lasts is stiff, and gains from more.
+_OMEGA = {0: 1.0, 1: 1.6, 10: 1.8, 25: 1.88, 50: 1.93}
 #: Columns this much shorter than the longest are not shifted. A constant is free of the smoothing term, so
 #: they would take enormous, meaningless values for a negligible gain.
 _SHORT_COLUMN = 1e-3
@@ -93,7 +95,7 @@ def _keeps_grams(width: int, rank: int) -> bool:
 
 
 class _Sweeper:
-    """Relaxes every voxel that has neighbours, in the span of the dictionaries' leading singular vectors."""
+    """Moves every voxel that has neighbours, in the span of the dictionaries' leading singular vectors."""
 
     def __init__(self, problem: Problem, colours: list[Integers], spectra: Floats, team: Team) -> None:
         voxels, width = problem.shape
@@ -102,24 +104,27 @@ class _Sweeper:
         columns = np.multiply(right[..., :rank], values[:, None, :rank], out=aligned_zeros(len(right), width, rank))
         tiles = aligned_zeros(len(columns), width // TILE, rank, TILE)
         tiles[:] = columns.reshape(len(columns), -1, TILE, rank).swapaxes(2, 3)
-        self._dictionaries = (tiles, columns, problem.index)
-        self._signals = np.empty((voxels, rank))
+        signals = np.empty((voxels, rank))
         for group in grouped(np.arange(voxels), problem.index):
-            self._signals[group] = problem.signals[group] @ left[problem.index[group[0]], :rank].T
+            signals[group] = problem.signals[group] @ left[problem.index[group[0]], :rank].T
         grams = aligned_zeros(voxels * _keeps_grams(width, rank), rank, rank)
-        self._state = (spectra, (spectra > 0).view(np.uint8), grams)
+        self._problem = ReducedProblem(problem.graph.edges, signals, problem.index, columns, tiles)
+        self._iterate = Iterate(spectra, (spectra > 0).view(np.uint8), grams)
         self._largest_square = float(values.max()) ** 2
         self._blocks = [[colour[span] for span in spans(len(colour), problem.block_size)] for colour in colours]
-        self._graph, self._team = problem.graph.arrays, team
+        self._team = team
 
     def sweep(self, done: int) -> int:
         """Visit each voxel once, after ``done`` earlier sweeps, and return how many could not be moved."""
-        relaxation = _RELAXATION[max(after for after in _RELAXATION if after <= done)]
-        least_rho = _LEAST_RHO * self._largest_square
-        settings = (self._graph, self._dictionaries, self._signals, self._state, relaxation, least_rho, done == 0)
+        omega = _OMEGA[max(after for after in _OMEGA if after <= done)]
+        sweep = Sweep(omega, _LEAST_RHO * self._largest_square, is_first=done == 0)
         failures: list[int] = []
+
+        def move_block(voxels: Integers) -> None:
+            failures.append(move_voxels(voxels, self._problem, self._iterate, sweep))
+
         for blocks in self._blocks:
-            self._team.share(lambda voxels: failures.append(relax_voxels(voxels, *settings)), blocks)
+            self._team.share(move_block, blocks)
         return sum(failures)
 
 

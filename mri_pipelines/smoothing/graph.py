@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from mri_pipelines.kernels.runtime.jit import Floats, Integers
 from mri_pipelines.kernels.smoothing.graph import label_pieces_and_colours
+from mri_pipelines.kernels.smoothing.state import Edges
 
 
 def grid_edges(mask: NDArray[np.bool_]) -> Integers:
@@ -42,9 +43,9 @@ class Graph:
         return cls(starts, there[order], np.tile(weights, 2)[order])
 
     @property
-    def arrays(self) -> tuple[Integers, Integers, Floats]:
+    def edges(self) -> Edges:
         """The form in which kernels take a graph."""
-        return self.starts, self.neighbours, self.weights
+        return Edges(self.starts, self.neighbours, self.weights)
 
     @cached_property
     def isolated(self) -> NDArray[np.bool_]:

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 
 from mri_pipelines.kernels.runtime.jit import Floats, Integers
 from mri_pipelines.kernels.runtime.simd import padded
-from mri_pipelines.kernels.smoothing.block_descent import TILE
 from mri_pipelines.kernels.smoothing.passes import write_residuals, write_roughness
+from mri_pipelines.kernels.smoothing.tiles import TILE
 from mri_pipelines.smoothing.graph import Graph
 from mri_pipelines.smoothing.team import Team, spans
 from mri_pipelines.voxels import single_threaded_blas
@@ -88,7 +88,7 @@ class Problem:
 
         def measure_block(block: slice) -> None:
             write_residuals(columns, self.index[block], spectra[block], self.signals[block], residuals[block])
-            write_roughness(block.start, block.stop, self.graph.arrays, spectra, roughness)
+            write_roughness(block.start, block.stop, self.graph.edges, spectra, roughness)
 
         team.share(measure_block, self.blocks)
         return float(np.square(residuals).sum()) / 2, float(roughness.sum()) / 2, residuals

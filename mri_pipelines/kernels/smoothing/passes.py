@@ -4,6 +4,7 @@ import numpy as np
 
 from mri_pipelines.kernels.linalg.sparse_columns import add_columns, list_flagged
 from mri_pipelines.kernels.runtime.jit import Floats, Integers, kernel
+from mri_pipelines.kernels.smoothing.state import Edges
 
 
 @kernel
@@ -23,11 +24,9 @@ def write_residuals(columns: Floats, index: Integers, spectra: Floats, signals: 
 
 
 @kernel(allocates=False, reassociate=True)
-def write_roughness(
-    start: int, stop: int, graph: tuple[Integers, Integers, Floats], spectra: Floats, roughness: Floats
-) -> None:
+def write_roughness(start: int, stop: int, edges: Edges, spectra: Floats, roughness: Floats) -> None:
     """Write Σ w|f − g|² over the earlier neighbours g of the voxels from ``start`` to ``stop``."""
-    starts, neighbours, weights = graph
+    starts, neighbours, weights = edges
     for voxel in range(start, stop):
         roughness[voxel] = 0.0
         for edge in range(starts[voxel], starts[voxel + 1]):
@@ -59,11 +58,9 @@ def shift_spectra(voxels: Integers, spectra: Floats, shift: Floats) -> None:
 
 
 @kernel(allocates=False, reassociate=True)
-def linearised_step(
-    start: int, graph: tuple[Integers, Integers, Floats], spectra: Floats, scale: float, moves: Floats
-) -> None:
+def linearised_step(start: int, edges: Edges, spectra: Floats, scale: float, moves: Floats) -> None:
     """Replace each row m of ``moves`` by max(0, f + m − scale·Σ w(f − g)), for the voxels f from ``start`` on."""
-    starts, neighbours, weights = graph
+    starts, neighbours, weights = edges
     for row in range(len(moves)):
         voxel = start + row
         move, own = moves[row], spectra[voxel]

@@ -89,7 +89,7 @@ class _LinearisedAdmm:
         if spectra is not None:
             np.maximum(2 * self._z[block] - other_z + (t - self._t[block]) @ basis, 0, out=spectra[block])
         np.matmul(self._beta * self._step * t, basis, out=other_z)
-        linearised_step(block.start, self._problem.graph.arrays, self._z, self._step, other_z)
+        linearised_step(block.start, self._problem.graph.edges, self._z, self._step, other_z)
         projected_z = other_z @ basis.T
         self._projected_point[block] = 2 * projected_z - self._projected_z[block] - t
         self._projected_z[block], self._t[block] = projected_z, t

@@ -1,0 +1,201 @@
+"""One voxel's problem, to minimise ½|A f − y|² + ½ρ|f − c|² over f ≥ 0, by Newton's method on its dual.
+
+With u = (y − A f) / ρ, the conditions for a minimum say that f = max(0, z), where z = c + Aᵀu. So the thousands of
+unknowns in f follow from the few in u, which is the root of the dual gradient
+
+    g(u) = ρu + A max(0, z) − y.
+
+While the support S = {columns with z > 0} stays the same, g is linear, with the matrix ρI + Σ aaᵀ summed over the
+columns a in S. A full Newton step that flips no column into or out of S therefore ends at the root. Few columns flip
+from one sweep to the next, so the sum is kept and corrected for those that do.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mri_pipelines.kernels.linalg.cholesky import factor, solve
+from mri_pipelines.kernels.linalg.sparse_columns import add_columns, add_outer_products, list_flagged
+from mri_pipelines.kernels.linalg.wide_nnls import dot
+from mri_pipelines.kernels.runtime.jit import Bytes, Floats, Integers, kernel
+from mri_pipelines.kernels.runtime.simd import LANES, load, store
+from mri_pipelines.kernels.smoothing.state import Group, Iterate, ReducedProblem, Scratch
+from mri_pipelines.kernels.smoothing.tiles import add_transposed, write_misfits
+
+_MOST_STEPS = 60
+_UPDATED_STEPS = 3  # after these, g is computed afresh: long searches gather rounding errors
+# A |g|² this small is of no account, beside the squared residual |ρu|² or the squared signal.
+_BESIDE_RESIDUAL, _BESIDE_SIGNAL = 1e-11, 1e-24
+_MOST_TRIAL_LENGTHS = 50
+_FLAT_SLOPE = 0.01  # beside the slope at the start of a step
+
+
+class Trial(NamedTuple):
+    """What a new z would change."""
+
+    flips: int  #: how many columns enter or leave S; `Scratch.listed` begins with them
+    squared_move: float  #: |max(0, z) − f|²
+
+
+@kernel(allocates=False)
+def start_group(
+    voxels: Integers, problem: ReducedProblem, iterate: Iterate, rebuilds: bool, group: Group, scratch: Scratch
+) -> None:
+    """Take a full Newton step from u = 0 in each of ``voxels``, whose ρ and centre are in ``group``.
+
+    The step supposes that the support is the one that the voxel had, and not that of the centre. It is only a guess,
+    but most voxels need no other. With ``rebuilds``, Σ aaᵀ is first summed anew.
+    """
+    dictionary = problem.index[voxels[0]]
+    tiles = problem.tiles[dictionary]
+    write_misfits(voxels, tiles, problem.signals, iterate.supports, group.z, group.lane_sums, group.gradient)
+    for member, voxel in enumerate(voxels):
+        gram = iterate.grams[voxel] if len(iterate.grams) else scratch.gram
+        if rebuilds:
+            support = scratch.listed[: list_flagged(iterate.supports[voxel], scratch.listed)]
+            _rebuild_gram(problem.columns[dictionary], support, scratch.signs, gram)
+        rho, gradient = group.rho[member], group.gradient[member]
+        group.started[member] = _newton_step(gram, rho, gradient, scratch.cholesky, group.u[member])
+    add_transposed(tiles, group.u[: len(voxels)], group.z, group.z)
+
+
+@kernel(allocates=False, inline=True)
+def finish_voxel(
+    voxels: Integers,
+    member: int,
+    problem: ReducedProblem,
+    iterate: Iterate,
+    slack: float,
+    group: Group,
+    scratch: Scratch,
+) -> bool:
+    """Go on from `start_group` until |g|² ≤ slack·ρ·|move|², and then move the member's spectrum; or return False."""
+    if not group.started[member]:
+        return False
+    voxel, rho = voxels[member], group.rho[member]
+    spectrum, support, signal = iterate.spectra[voxel], iterate.supports[voxel], problem.signals[voxel]
+    tiles, columns = problem.tiles[problem.index[voxel]], problem.columns[problem.index[voxel]]
+    gram = iterate.grams[voxel] if len(iterate.grams) else scratch.gram
+    u, gradient, step = group.u[member, : len(signal)], group.gradient[member, : len(signal)], scratch.step[0]
+    z, next_z = group.z[member : member + 1], scratch.trial  # matrices of one row, as the products take them
+
+    length, trial = 1.0, _compare(z[0], support, spectrum, scratch.flipped, scratch.listed)
+    for steps in range(1, _MOST_STEPS + 1):
+        # Bring S, Σ aaᵀ and g up to date with the step just taken.
+        flips = scratch.listed[: trial.flips]
+        _flip(flips, z[0], support, scratch.amounts, scratch.signs)
+        add_outer_products(columns, flips, scratch.signs, gram)
+        if steps <= _UPDATED_STEPS or (trial.flips == 0 and length == 1.0):
+            # On the old S, g fell to (1 − length)·g. A column that enters adds a·z, and one that leaves takes a·z
+            # away, with z ≤ 0: either way it adds a·|z|.
+            for k in range(len(u)):
+                gradient[k] *= 1 - length
+            add_columns(columns, flips, scratch.amounts, gradient)
+        else:
+            own, misfit = voxels[member : member + 1], group.gradient[member:]
+            write_misfits(own, tiles, problem.signals, iterate.supports, z, group.lane_sums, misfit)
+            for k in range(len(u)):
+                gradient[k] += rho * u[k]
+
+        negligible = _BESIDE_RESIDUAL * rho * rho * dot(u, u) + _BESIDE_SIGNAL * dot(signal, signal)
+        if dot(gradient, gradient) <= slack * rho * trial.squared_move + negligible:
+            _write_positive_part(z[0], spectrum)
+            return True
+
+        # Take the next step, and shorten it if the columns that it flips make it overshoot.
+        if not _newton_step(gram, rho, gradient, scratch.cholesky, step):
+            return False
+        add_transposed(tiles, scratch.step, z, next_z)
+        trial = _compare(next_z[0], support, spectrum, scratch.flipped, scratch.listed)
+        length = _step_length(dot(gradient, step), z[0], next_z[0], scratch.listed[: trial.flips])
+        if length < 1.0:
+            _shorten(z[0], next_z[0], length)
+            trial = _compare(next_z[0], support, spectrum, scratch.flipped, scratch.listed)
+        z, next_z = next_z, z
+        for k in range(len(u)):
+            u[k] += length * step[k]
+    return False
+
+
+@kernel(allocates=False)
+def _rebuild_gram(columns: Floats, support: Integers, ones: Floats, gram: Floats) -> None:
+    """Write Σ aaᵀ over the columns that ``support`` lists. ``ones`` is overwritten."""
+    for row in range(len(gram)):
+        for column in range(len(gram)):
+            gram[row, column] = 0.0
+    for place in range(len(support)):
+        ones[place] = 1.0
+    add_outer_products(columns, support, ones, gram)
+
+
+@kernel(allocates=False)
+def _newton_step(gram: Floats, rho: float, gradient: Floats, cholesky: Floats, step: Floats) -> bool:
+    """Write −(ρI + Σ aaᵀ)⁻¹·g, or return False if rounding has left that matrix indefinite."""
+    for row in range(len(gram)):
+        for at in range(row - row % LANES, len(gram), LANES):
+            store(cholesky, (row, at), load(gram, (row, at)))
+        cholesky[row, row] += rho
+        step[row] = -gradient[row]
+    if not factor(cholesky, len(gram)):
+        return False
+    solve(cholesky, len(gram), step)
+    return True
+
+
+@kernel(allocates=False, reassociate=True)
+def _compare(z: Floats, support: Bytes, spectrum: Floats, flipped: Bytes, listed: Integers) -> Trial:
+    """List the columns in which z > 0 disagrees with the support, and measure the move from ``spectrum``."""
+    squared_move = 0.0
+    for column in range(len(z)):
+        flipped[column] = np.uint8(z[column] > 0) != support[column]
+    for column in range(len(z)):
+        change = (z[column] if z[column] > 0 else 0.0) - spectrum[column]
+        squared_move += change * change
+    return Trial(list_flagged(flipped, listed), squared_move)
+
+
+@kernel(allocates=False, inline=True)
+def _flip(flips: Integers, z: Floats, support: Bytes, amounts: Floats, signs: Floats) -> None:
+    """Move the listed columns into or out of the support, and write their `Scratch.amounts` and `Scratch.signs`."""
+    for place, column in enumerate(flips):
+        enters = not support[column]
+        support[column] = enters
+        amounts[place], signs[place] = abs(z[column]), 1.0 if enters else -1.0
+
+
+@kernel(allocates=False, inline=True)
+def _write_positive_part(z: Floats, spectrum: Floats) -> None:
+    for column in range(len(spectrum)):
+        spectrum[column] = z[column] if z[column] > 0 else 0.0
+
+
+@kernel(allocates=False, inline=True)
+def _shorten(z: Floats, next_z: Floats, length: float) -> None:
+    for column in range(len(z)):
+        next_z[column] = z[column] + length * (next_z[column] - z[column])
+
+
+@kernel(allocates=False)
+def _step_length(first_slope: float, z: Floats, next_z: Floats, flips: Integers) -> float:
+    """Return the part t of a Newton step, up to 1, that about minimises the dual.
+
+    With d = next_z − z, the dual's slope along the step is (1 − t)·first_slope + Σ d·|z + t·d|, summed over the
+    columns that have flipped by t. It is piecewise linear and rising, so its root is found by Newton's method again,
+    kept within a bracket by bisection.
+    """
+    low, high, length = 0.0, 1.0, 1.0
+    for _ in range(_MOST_TRIAL_LENGTHS):
+        slope, curvature = first_slope * (1 - length), -first_slope
+        for column in flips:
+            change = next_z[column] - z[column]
+            value = z[column] + length * change
+            if (value > 0) != (z[column] > 0):
+                slope += change * abs(value)
+                curvature += change * abs(change)
+        if abs(slope) <= -_FLAT_SLOPE * first_slope or (slope < 0 and length == 1.0):
+            break
+        low, high = (length, high) if slope < 0 else (low, length)
+        length -= slope / curvature
+        if not low < length < high:
+            length = (low + high) / 2
+    return length
