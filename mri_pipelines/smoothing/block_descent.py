@@ -16,8 +16,9 @@ from mri_pipelines.kernels.smoothing.state import Iterate, ReducedProblem
 from mri_pipelines.kernels.smoothing.tiles import TILE
 from mri_pipelines.smoothing.graph import grouped
 from mri_pipelines.smoothing.problem import CostTrace, Dictionaries, Problem
-from mri_pipelines.smoothing.team import Team, spans
+from mri_pipelines.smoothing.team import Team
 from mri_pipelines.smoothing.voxelwise import fit_alone
+from mri_pipelines.voxels import spans
 
 _TOLERANCE = 1e-6
 _SWEEPS_PER_CHECK = 5

@@ -16,8 +16,8 @@ from mri_pipelines.kernels.runtime.simd import padded
 from mri_pipelines.kernels.smoothing.passes import write_residuals, write_roughness
 from mri_pipelines.kernels.smoothing.tiles import TILE
 from mri_pipelines.smoothing.graph import Graph
-from mri_pipelines.smoothing.team import Team, spans
-from mri_pipelines.voxels import single_threaded_blas
+from mri_pipelines.smoothing.team import Team
+from mri_pipelines.voxels import single_threaded_blas, spans
 
 _BLOCK_ENTRIES = 2**18
 _FALLING = 1e-5

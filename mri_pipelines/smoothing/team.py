@@ -81,8 +81,3 @@ class Team:
     def _count_idle(self, change: int) -> None:
         with self._lock:
             self._idle += change
-
-
-def spans(length: int, size: int) -> list[slice]:
-    """Cut ``range(length)`` into slices of ``size``."""
-    return [slice(start, min(start + size, length)) for start in range(0, length, size)]

@@ -3,7 +3,8 @@
 from mri_pipelines.kernels.linalg.wide_nnls import solve_wide_nnls
 from mri_pipelines.kernels.runtime.jit import Floats, Integers
 from mri_pipelines.smoothing.problem import Problem
-from mri_pipelines.smoothing.team import Team, spans
+from mri_pipelines.smoothing.team import Team
+from mri_pipelines.voxels import spans
 
 
 def fit_alone(problem: Problem, voxels: Integers, spectra: Floats, team: Team) -> bool:

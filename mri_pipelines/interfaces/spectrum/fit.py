@@ -18,11 +18,11 @@ from mri_pipelines.io.images.grid import Grid
 from mri_pipelines.io.images.nifti import NiftiWriter
 from mri_pipelines.io.images.reading import read_mask
 from mri_pipelines.io.results.spectra import axes_metadata, write_traces
-from mri_pipelines.smoothing.team import spans
 from mri_pipelines.spectrum.axes import Axis
 from mri_pipelines.spectrum.estimation import solve_slices
 from mri_pipelines.spectrum.options import SpectrumOptions
 from mri_pipelines.spectrum.solvers.slices import SliceSolver, SolvedSlice
+from mri_pipelines.voxels import spans
 
 _POINTS_AT_ONCE = 64
 

@@ -14,8 +14,8 @@ from scipy.sparse.linalg import LinearOperator, eigsh, splu
 from mri_pipelines.kernels.runtime.jit import Floats
 from mri_pipelines.kernels.smoothing.passes import linearised_step
 from mri_pipelines.smoothing import CostTrace, Problem, Team
-from mri_pipelines.smoothing.team import spans
 from mri_pipelines.spectrum.options import SpectrumOptions
+from mri_pipelines.voxels import spans
 
 _TOLERANCE = 1e-5
 _DENSE_SIZE = 64  # up to here LAPACK finds an eigenvalue sooner than Lanczos' method
