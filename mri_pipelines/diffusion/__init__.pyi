@@ -7,6 +7,7 @@ from .models.hydi.lattice import lattice_nodes as lattice_nodes
 from .models.hydi.moments import eap_indices as eap_indices
 from .models.hydi.moments import eap_moment as eap_moment
 from .models.hydi.odf import eap_odf as eap_odf
+from .models.hydi.options import HydiOptions as HydiOptions
 from .models.hydi.propagator import Propagator as Propagator
 from .models.hydi.signal import eap_signal as eap_signal
 from .models.misfit.diffusivities import misfit as misfit
@@ -21,8 +22,7 @@ from .models.misfit.response import Microstructure as Microstructure
 from .models.misfit.response import MisfitFit as MisfitFit
 from .models.tensor.fit import DtiFit as DtiFit
 from .models.tensor.fit import dti as dti
+from .models.tensor.options import DtiOptions as DtiOptions
 from .moment_types import Indices as Indices
-from .options import DtiOptions as DtiOptions
-from .options import HydiOptions as HydiOptions
 from .sh import convert_sh as convert_sh
 from .sh import sh_basis as sh_basis

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mri_pipelines.diffusion.models.hydi.options import HydiOptions
 from mri_pipelines.diffusion.moment_types import INDICES
-from mri_pipelines.diffusion.options import HydiOptions
 from mri_pipelines.diffusion.sh import hemisphere
 from mri_pipelines.errors import InputError
 from mri_pipelines.kernels.runtime.jit import Floats
@@ -16,11 +16,11 @@ from mri_pipelines.xps import Xps
 
 AIR, FLUID, GREY_MATTER, ONE_BUNDLE, CROSSING = range(5)
 # By tissue. Air has no signal, so its diffusivities only have to be positive.
-_BASELINES = np.array([0.0, 1600.0, 1150.0, 1000.0, 1000.0])
+_B0_SIGNALS = np.array([0.0, 1600.0, 1150.0, 1000.0, 1000.0])
 _PARALLEL = np.array([1.0, 3.0, 0.8, 1.7, 1.7]) * 1e-3
 _PERPENDICULAR = np.array([1.0, 3.0, 0.8, 0.35, 0.35]) * 1e-3
 _STRONGER_SHARE = 0.6
-_VOLUMES_PER_BASELINE = 15
+_VOLUMES_PER_B0 = 15
 _PULSE_DURATION, _PULSE_SEPARATION = 0.015, 0.040
 
 
@@ -56,8 +56,8 @@ def phantom(
 ) -> DiffusionPhantom:
     """Simulate a ring of fibres crossed by two straight bundles, one of which leaves the plane, with Rician noise.
 
-    Each of ``shells`` (s/mm²) has ``n_directions`` of its own, and there is a baseline for every 15 weighted volumes.
-    ``snr`` is the bundles' baseline over the noise level; it may be infinite.
+    Each of ``shells`` (s/mm²) has ``n_directions`` of its own, and there is a b = 0 volume for every 15 weighted volumes.
+    ``snr`` is the bundles' b = 0 signal over the noise level; it may be infinite.
     """
     if len(shape) != 3 or min(shape) < 1 or n_directions < 1 or not snr > 0:
         raise InputError("A phantom needs three positive sizes, at least one direction and a positive snr.")
@@ -65,14 +65,14 @@ def phantom(
         raise InputError(f"shells is {shells!r}; give b-values above {HydiOptions.b0_threshold:g} s/mm².")
     bvals, bvecs = _gradients(shells, n_directions)
     xps = Xps.from_gradients(bvals, bvecs, mde_delta1=_PULSE_DURATION, mde_capital_delta1=_PULSE_SEPARATION)
-    time, noise_level = _PULSE_SEPARATION - _PULSE_DURATION / 3, float(_BASELINES[ONE_BUNDLE] / snr)
+    time, noise_level = _PULSE_SEPARATION - _PULSE_DURATION / 3, float(_B0_SIGNALS[ONE_BUNDLE] / snr)
     mask, tissues, directions, weights = _anatomy(shape)
     parallel, perpendicular = _PARALLEL[tissues], _PERPENDICULAR[tissues]
     # An isotropic voxel is one bundle without a direction.
     shares = np.where(weights.any(axis=-1, keepdims=True), weights, [1.0, 0.0])
     excess = (parallel - perpendicular)[..., None, None] * (directions @ bvecs.T) ** 2
     decays = np.exp(-bvals * (perpendicular[..., None, None] + excess))
-    clean = (_BASELINES[tissues, None] * np.einsum("xyk,xykg->xyg", shares, decays)).astype(np.float32)
+    clean = (_B0_SIGNALS[tissues, None] * np.einsum("xyk,xykg->xyg", shares, decays)).astype(np.float32)
 
     random, dwi = np.random.default_rng(seed), np.empty((*shape, len(bvals)), np.float32, order="F")
     for z in range(shape[2]):
@@ -88,11 +88,11 @@ def phantom(
 
 
 def _gradients(shells: Sequence[float], n_directions: int) -> tuple[Floats, Floats]:
-    """Turn each shell's directions about z by another angle, and spread the baselines through the series."""
+    """Turn each shell's directions about z by another angle, and spread the b = 0 volumes through the series."""
     x, y, z = hemisphere(n_directions).T
     turned = np.outer(np.exp(2j * np.pi * np.arange(len(shells)) / len(shells)), x + 1j * y).ravel()
     bvecs = np.stack([turned.real, turned.imag, np.tile(z, len(shells))], axis=1)
-    before = np.arange(0, len(bvecs), _VOLUMES_PER_BASELINE)
+    before = np.arange(0, len(bvecs), _VOLUMES_PER_B0)
     bvals = np.repeat(np.array(shells, dtype=float), n_directions)
     return np.insert(bvals, before, 0), np.insert(bvecs, before, 0, axis=0)
 

@@ -1,4 +1,4 @@
-"""The acquisition as the diffusion models see it: checked once, in s/mm², with the baselines set apart."""
+"""The acquisition as the diffusion models see it: checked once, in s/mm², with the b = 0 volumes set apart."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -25,12 +25,12 @@ _RELAXATION_TIMES = {"te": "echo time", "ti": "inversion time", "ts": "saturatio
 class Scheme:
     """The G weighted volumes of an acquisition, in file order. `checked_scheme` makes one."""
 
-    volumes: int  #: how many the image has, baselines included
+    volumes: int  #: how many the image has, b = 0 volumes included
     weighted: NDArray[np.int64]  #: (G,) their positions in the image
     b: NDArray[np.float64]  #: (G,) in s/mm²
     directions: NDArray[np.float64]  #: (G, 3) unit vectors
-    baselines: tuple[NDArray[np.int64], ...]  #: each series' baseline positions; empty if the image is attenuation
-    series: NDArray[np.int64]  #: (G,) which of ``baselines`` each volume is divided by
+    b0_volumes: tuple[NDArray[np.int64], ...]  #: each series' b = 0 volumes; empty if the image is attenuation
+    series: NDArray[np.int64]  #: (G,) which of ``b0_volumes`` each volume is divided by
 
     def checked_signal(self, dwi: ArrayLike) -> NDArray[Any]:
         """Return ``dwi`` (..., volumes) as an array, without a copy, if it has a value for each volume."""
@@ -40,24 +40,24 @@ class Scheme:
             extra = " Has the scanner appended a derived volume?" if found == self.volumes + 1 else ""
             raise InputError(
                 f"The diffusion image has {found} volumes, but the acquisition describes {self.volumes}. "
-                f"Give the tables that belong to this image, baselines included.{extra}"
+                f"Give the tables that belong to this image, b = 0 volumes included.{extra}"
             )
-        if not self.baselines:
+        if not self.b0_volumes:
             check_is_attenuation(signal[..., self.weighted[0]])
         return signal
 
     def attenuation(self, signal: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDArray[np.uint8]]:
         """Return the unclipped attenuation (voxels, G) of a block (voxels, volumes), and each voxel's status.
 
-        A voxel is `Status.BAD_DATA`, with an attenuation of 1, if it has a value that is not finite, a baseline
+        A voxel is `Status.BAD_DATA`, with an attenuation of 1, if it has a value that is not finite, a b = 0 volume
         that is not positive, or no positive weighted value. The others are `Status.FITTED`.
         """
         attenuation = signal.take(self.weighted, axis=1)
         good = attenuation.max(axis=1) > 0
-        if self.baselines:
+        if self.b0_volumes:
             with np.errstate(all="ignore"):
-                means = np.stack([signal.take(each, axis=1).mean(axis=1) for each in self.baselines], axis=1)
-                attenuation /= means if len(self.baselines) == 1 else means.take(self.series, axis=1)
+                means = np.stack([signal.take(each, axis=1).mean(axis=1) for each in self.b0_volumes], axis=1)
+                attenuation /= means if len(self.b0_volumes) == 1 else means.take(self.series, axis=1)
             good &= ((means > 0) & np.isfinite(means)).all(axis=1)
         good &= np.isfinite(attenuation).all(axis=1)
         attenuation[~good] = 1.0
@@ -65,30 +65,30 @@ class Scheme:
 
 
 def check_is_attenuation(volume: NDArray[Any]) -> None:
-    """Refuse a weighted volume that has not been divided by its baseline: clipping would make it look like no decay."""
+    """Refuse a weighted volume that has not been divided by its b = 0 signal: clipping would make it look like no decay."""
     positive = volume[(volume > 0) & np.isfinite(volume)]
     if positive.size and (typical := np.median(positive)) > _HIGHEST_TYPICAL_ATTENUATION:
         raise InputError(
             f"is_attenuation is set, but a weighted volume's median is {typical:.3g}, and attenuation lies between "
-            "0 and 1. Drop the option, or divide the images by their baseline."
+            "0 and 1. Drop the option, or divide the images by their b = 0 signal."
         )
 
 
 def checked_scheme(xps: Xps, options: AttenuationOptions, model: str, *, least_directions: int = 6) -> Scheme:
     """Return the scheme of ``xps``, or raise `InputError` saying what ``model`` needs and it lacks."""
     b = b_values(xps, model)
-    is_baseline = at_most(b, options.b0_threshold)
-    weighted = np.flatnonzero(~is_baseline)
+    is_b0 = at_most(b, options.b0_threshold)
+    weighted = np.flatnonzero(~is_b0)
     if not weighted.size:
         raise InputError(
             f"No volume is diffusion-weighted: the highest b is {b.max():g} s/mm², and b0_threshold is "
             f"{options.b0_threshold:g}. Are the b-values in ms/µm²? Give them in s/mm²."
         )
-    if not (options.is_attenuation or is_baseline.any()):
+    if not (options.is_attenuation or is_b0.any()):
         raise InputError(
-            f"There is no baseline volume: the lowest b is {b.min():g} s/mm², and b0_threshold is "
+            f"There is no b = 0 volume: the lowest b is {b.min():g} s/mm², and b0_threshold is "
             f"{options.b0_threshold:g}. Raise b0_threshold, or set is_attenuation if the images have already been "
-            "divided by their baseline."
+            "divided by their b = 0 signal."
         )
     _check_one_relaxation_weighting(xps, model)
     directions = linear_directions(xps, weighted, model)
@@ -97,10 +97,10 @@ def checked_scheme(xps: Xps, options: AttenuationOptions, model: str, *, least_d
             f"Too few directions: {model} needs at least {least_directions} distinct gradient directions, "
             f"but the acquisition has {found}."
         )
-    series = np.zeros(len(b), np.int64) if options.is_attenuation else _series(xps, is_baseline)
+    series = np.zeros(len(b), np.int64) if options.is_attenuation else _series(xps, is_b0)
     count = 0 if options.is_attenuation else series.max() + 1
-    baselines = tuple(np.flatnonzero(is_baseline & (series == number)) for number in range(count))
-    return Scheme(len(b), weighted, b[weighted], directions, baselines, series[weighted])
+    b0_volumes = tuple(np.flatnonzero(is_b0 & (series == number)) for number in range(count))
+    return Scheme(len(b), weighted, b[weighted], directions, b0_volumes, series[weighted])
 
 
 def b_values(xps: Xps, model: str) -> NDArray[np.float64]:
@@ -150,7 +150,7 @@ def diffusion_time(xps: Xps | None, given: float | None, assumed: float = ASSUME
         return given
     times = None if xps is None else _field(xps, "mde_td1")
     if xps is not None and times is not None and (b := _field(xps, "b")) is not None:
-        times = times[~at_most(b / _SI_PER_B, AttenuationOptions.b0_threshold)]  # baselines often have no timings
+        times = times[~at_most(b / _SI_PER_B, AttenuationOptions.b0_threshold)]  # b = 0 volumes often have no timings
     if times is None or not times.any():
         warn(
             f"The diffusion time is not known, so {assumed * 1e3:g} ms is assumed. Propagator measures scale with it: "
@@ -189,12 +189,12 @@ def _check_one_relaxation_weighting(xps: Xps, model: str) -> None:
             )
 
 
-def _series(xps: Xps, is_baseline: NDArray[np.bool_]) -> NDArray[np.int64]:
-    """Number the volumes' series from 0. Each has its own gain, and so needs its own baseline."""
+def _series(xps: Xps, is_b0: NDArray[np.bool_]) -> NDArray[np.int64]:
+    """Number the volumes' series from 0. Each has its own gain, and so needs its own b = 0 volume."""
     labels = _field(xps, "s_ind")
     if labels is not None:
-        lacking = np.setdiff1d(labels, labels[is_baseline])
+        lacking = np.setdiff1d(labels, labels[is_b0])
         if not lacking.size:
             return np.unique(labels, return_inverse=True)[1]
-        warn(f"Series {lacking[0]:g} has no baseline volume, so all series are assumed to have the same gain.")
-    return np.zeros(len(is_baseline), np.int64)
+        warn(f"Series {lacking[0]:g} has no b = 0 volume, so all series are assumed to have the same gain.")
+    return np.zeros(len(is_b0), np.int64)

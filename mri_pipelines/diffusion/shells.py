@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from mri_pipelines.diffusion.models.misfit.options import ShellOptions
+from mri_pipelines.diffusion.options import ShellOptions
 from mri_pipelines.diffusion.scheme import Scheme, checked_scheme, count_directions
 from mri_pipelines.diffusion.sh import UNIT_MASS, sh_basis, sh_degrees
 from mri_pipelines.errors import InputError

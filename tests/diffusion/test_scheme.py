@@ -24,7 +24,7 @@ BVALS, BVECS = gradients()
 XPS = Xps.from_gradients(BVALS, BVECS)
 DWI = noisy_scan(4, BVALS, BVECS)
 OPTIONS = diffusion.HydiOptions(diffusion_time=TIME)
-IS_BASELINE = BVALS == 0
+IS_B0 = BVALS == 0
 
 
 def assert_same_fit(dwi, xps, options=OPTIONS, tolerance=1e-7):
@@ -37,7 +37,7 @@ def test_baselines_may_be_at_b_5_anywhere_and_without_a_vector():
     order = np.random.default_rng(0).permutation(len(BVALS))
     bvecs = BVECS.copy()
     bvecs[0] = np.nan
-    assert_same_fit(DWI[:, order], Xps.from_gradients(np.where(IS_BASELINE, 5, BVALS)[order], bvecs[order]))
+    assert_same_fit(DWI[:, order], Xps.from_gradients(np.where(IS_B0, 5, BVALS)[order], bvecs[order]))
 
 
 def test_transposed_and_rounded_vectors_keep_the_shell_at_the_tensors_limit():
@@ -48,12 +48,12 @@ def test_transposed_and_rounded_vectors_keep_the_shell_at_the_tensors_limit():
 
 def test_short_vectors_scale_b_by_their_squared_length():
     with pytest.warns(InputWarning, match="scale_b=False"):
-        xps = Xps.from_gradients(np.where(IS_BASELINE, 0, 3000), BVECS * np.sqrt(BVALS / 3000)[:, None])
+        xps = Xps.from_gradients(np.where(IS_B0, 0, 3000), BVECS * np.sqrt(BVALS / 3000)[:, None])
     assert_same_fit(DWI, xps)
 
 
 def test_jittered_b_values_are_used_as_they_are():
-    bvals, truth = BVALS + ~IS_BASELINE * np.resize([-5, 0, 5], len(BVALS)), random_tensors(4)
+    bvals, truth = BVALS + ~IS_B0 * np.resize([-5, 0, 5], len(BVALS)), random_tensors(4)
     fit = diffusion.dti(gaussian_signal(truth, bvals, BVECS), Xps.from_gradients(bvals, BVECS))
     assert worst_error(fit.tensor, components(truth)) < 1e-10
 
@@ -75,13 +75,13 @@ def test_each_series_is_divided_by_its_own_baseline():
     series, truth = np.arange(len(BVALS)) % 2 + 1, random_tensors(4)
     fit = diffusion.dti(gaussian_signal(truth, BVALS, BVECS) * series, XPS.with_fields(s_ind=series))
     assert worst_error(fit.tensor, components(truth)) < 1e-10
-    with pytest.warns(InputWarning, match="Series 2 has no baseline"):
+    with pytest.warns(InputWarning, match="Series 2 has no b = 0 volume"):
         diffusion.dti(DWI, XPS.with_fields(s_ind=1 + (BVALS > 2000)))
 
 
 def test_a_higher_threshold_finds_a_baseline_at_b_60():
-    xps = Xps.from_gradients(np.where(IS_BASELINE, 60, BVALS), np.where(IS_BASELINE[:, None], [1, 0, 0], BVECS))
-    with pytest.raises(InputError, match=r"no baseline volume: the lowest b is 60 .* b0_threshold"):
+    xps = Xps.from_gradients(np.where(IS_B0, 60, BVALS), np.where(IS_B0[:, None], [1, 0, 0], BVECS))
+    with pytest.raises(InputError, match=r"no b = 0 volume: the lowest b is 60 .* b0_threshold"):
         diffusion.hydi_dsi(DWI, xps, OPTIONS)
     assert_same_fit(DWI, xps, replace(OPTIONS, b0_threshold=60))
 

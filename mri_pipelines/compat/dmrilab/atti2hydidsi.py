@@ -11,7 +11,7 @@ from mri_pipelines import __version__
 from mri_pipelines.compat.dmrilab.commands import renamed_settings
 from mri_pipelines.compat.dmrilab.files import MaskedVoxels, check_destinations
 from mri_pipelines.diffusion.models.hydi.fit import HydiFit, hydi_dsi
-from mri_pipelines.diffusion.options import HydiOptions
+from mri_pipelines.diffusion.models.hydi.options import HydiOptions
 from mri_pipelines.errors import InputError, blame, warn
 from mri_pipelines.io.acquisition.gradients import read_gradients
 from mri_pipelines.io.atomic import staged_files

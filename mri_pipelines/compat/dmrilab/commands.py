@@ -6,8 +6,8 @@ from contextlib import contextmanager
 from typing import Any
 
 from mri_pipelines.compat.dmrilab.syntax import Command, Flag, count, number, radii_or_file, switch
+from mri_pipelines.diffusion.models.hydi.options import HydiOptions
 from mri_pipelines.diffusion.models.misfit.options import MicroMomentOptions
-from mri_pipelines.diffusion.options import HydiOptions
 from mri_pipelines.errors import InputError
 from mri_pipelines.options import describe_all
 
@@ -49,7 +49,7 @@ ATTI2HYDIDSI = Command(
     "atti2hydidsi",
     "fit the ensemble average propagator (EAP) by HYDI-DSI",
     {
-        "dwi": "input: the diffusion-weighted images, baselines included",
+        "dwi": "input: the diffusion-weighted images, b = 0 volumes included",
         "bvec": "input: the gradient directions",
         "bval": "input: the b-values (s/mm²)",
         "eap": "output: the propagator at the lattice's nodes (1/mm³)",

@@ -1,7 +1,6 @@
 """What the diffusion interfaces share: the scan with its acquisition, the scan's axes, and writing moments."""
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,24 +11,18 @@ from mri_pipelines.diffusion.moment_types import INDICES, Moment, parse_moment
 from mri_pipelines.diffusion.options import AttenuationOptions
 from mri_pipelines.errors import InputError
 from mri_pipelines.interfaces.base import VoxelInterface
+from mri_pipelines.interfaces.diffusion.tables import TableInputSpec, read_tables
 from mri_pipelines.interfaces.specs import MaskedInputSpec, map_file, option_trait
 from mri_pipelines.io.acquisition.gradient_axes import Axes, rotation_to
-from mri_pipelines.io.acquisition.scan import Scan
-from mri_pipelines.io.acquisition.xps import read_scan_xps
 from mri_pipelines.xps import Xps
 
 _HIGHEST_SINGLE_ORDER = 8  # beyond it, a moment may leave the range of float32
 
 
-class DwiInputSpec(MaskedInputSpec):
-    """Inputs of every fit to diffusion images. Tables are not sought beside the image, where no hash would see them."""
+class DwiInputSpec(MaskedInputSpec, TableInputSpec):
+    """Inputs of every fit to diffusion images."""
 
-    in_file = File(exists=True, mandatory=True, desc="the diffusion images, baselines included")
-    xps_file = File(exists=True, mandatory=True, xor=["bval_file"], desc="the acquisition, as *_xps.mat")
-    bval_file = File(exists=True, mandatory=True, xor=["xps_file"], requires=["bvec_file"], desc="b-values (s/mm²)")
-    bvec_file = File(exists=True, xor=["xps_file"], desc="gradient directions, in FSL's convention")
-    scale_b = traits.Bool(True, usedefault=True, desc="scale b by the squared length of a vector that is not of 1")
-    b0_threshold = option_trait(AttenuationOptions, "b0_threshold")
+    in_file = File(exists=True, mandatory=True, desc="the diffusion images, b = 0 volumes included")
     is_attenuation = option_trait(AttenuationOptions, "is_attenuation")
     attenuation_range = option_trait(AttenuationOptions, "attenuation_range")
 
@@ -55,12 +48,7 @@ class DiffusionInterface(VoxelInterface):
 
     def _read_xps(self, image: str) -> Xps:
         """Return the acquisition that the inputs describe, if it has a row for each volume of ``image``."""
-        bvals, bvecs = ((Path(file),) if (file := self._given(name)) else () for name in ("bval_file", "bvec_file"))
-        xps_file = self._given("xps_file") and Path(self.inputs.xps_file)
-        scan = Scan((Path(image),), xps=xps_file, bvals=bvals, bvecs=bvecs, sidecars=({},))
-        return read_scan_xps(
-            scan, needs_gradients=True, b0_threshold=self.inputs.b0_threshold, scale_b=self.inputs.scale_b
-        )
+        return read_tables(self.inputs, image)
 
     def _read_volumes(self, name: str, count: int) -> NDArray[Any]:
         """Return the rows (voxels, count) of the input ``name``."""

@@ -6,9 +6,9 @@ import numpy as np
 from nipype.interfaces.base import File, TraitedSpec, traits
 
 from mri_pipelines import diffusion
+from mri_pipelines.diffusion.models.hydi.options import HydiOptions
 from mri_pipelines.diffusion.models.misfit.options import MisfitOdfOptions
 from mri_pipelines.diffusion.moment_types import INDICES
-from mri_pipelines.diffusion.options import HydiOptions
 from mri_pipelines.errors import InputError, blame
 from mri_pipelines.interfaces.diffusion.base import (
     DiffusionInterface,

@@ -5,14 +5,11 @@ from pathlib import Path
 import numpy as np
 from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
 
-from mri_pipelines.diffusion.models.misfit.options import ShellOptions
 from mri_pipelines.diffusion.scheme import at_most, b_values
-from mri_pipelines.diffusion.shells import checked_shells
 from mri_pipelines.errors import InputError, blame
 from mri_pipelines.interfaces.base import Interface
 from mri_pipelines.interfaces.chunks import SplitVoxels, SplitVoxelsInputSpec
 from mri_pipelines.interfaces.diffusion.tables import GradientInputSpec
-from mri_pipelines.interfaces.specs import option_trait
 from mri_pipelines.io.acquisition.scan import Scan
 from mri_pipelines.io.acquisition.xps import read_scan_xps, write_xps
 from mri_pipelines.xps import Xps
@@ -25,15 +22,13 @@ class _ReadAcquisitionInputSpec(GradientInputSpec):
     xps_file = File(exists=True, xor=["bval_files", "bvec_files"], desc="the acquisition, as *_xps.mat")
     bval_files = InputMultiObject(File(exists=True), desc="each image's b-values (s/mm²)")
     bvec_files = InputMultiObject(File(exists=True), desc="each image's gradient directions")
-    is_attenuation = option_trait(ShellOptions, "is_attenuation")
-    shell_gap = option_trait(ShellOptions, "shell_gap")
-    needs_shells = traits.Bool(False, usedefault=True, desc="refuse a scheme that MiSFIT cannot use")
+    requirements = traits.List(traits.Callable, usedefault=True, nohash=True, desc="each refuses an unsuitable xps")
     notes = traits.List(traits.Str, usedefault=True, hash_files=False, desc="earlier warnings about the acquisition")
 
 
 class _ReadAcquisitionOutputSpec(TraitedSpec):
     xps_file = File(exists=True, desc="the whole acquisition")
-    baselines = traits.List(traits.Int, desc="the baseline volumes, from 0, or else those of the lowest b")
+    b0_volumes = traits.List(traits.Int, desc="the b = 0 volumes, from 0, or else those of the lowest b")
     notes = traits.List(traits.Str, desc="what was repaired or assumed")
 
 
@@ -56,9 +51,9 @@ class ReadAcquisition(Interface):
             raise InputError(f"{scan.files[len(images)]} and xps both describe the scan. Give only one of them.")
         with blame(images[0]):
             b = b_values(xps, "The diffusion pipeline")
-            if self.inputs.needs_shells:  # now, and not after the other branch has run
-                checked_shells(xps, self._options(ShellOptions))
-        self._results["baselines"] = np.flatnonzero(at_most(b, max(threshold, b.min()))).tolist()
+            for require in self.inputs.requirements:  # now, and not after other models have run
+                require(xps)
+        self._results["b0_volumes"] = np.flatnonzero(at_most(b, max(threshold, b.min()))).tolist()
         self._results["notes"] = [*self.inputs.notes, *self._warnings]
         self._results["xps_file"] = path = str(self._folder / "scan_xps.mat")
         write_xps(path, xps)

@@ -12,9 +12,9 @@ from mri_pipelines.diffusion.models.misfit.options import (
     MisfitOdfOptions,
     MisfitOptions,
     ResponseOptions,
-    ShellOptions,
 )
 from mri_pipelines.diffusion.moment_types import INDICES, parse_moment
+from mri_pipelines.diffusion.options import ShellOptions
 from mri_pipelines.diffusion.scheme import diffusion_time
 from mri_pipelines.errors import blame
 from mri_pipelines.interfaces.diffusion.base import DiffusionInterface, DwiInputSpec, further_moments, index_file

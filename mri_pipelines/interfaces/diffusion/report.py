@@ -1,46 +1,50 @@
 """The report of the diffusion pipeline."""
 
-from typing import TYPE_CHECKING
+import pkgutil
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
-from nipype.interfaces.base import File
+from nipype.interfaces.base import DynamicTraitedSpec, File, traits
+from nipype.interfaces.io import add_traits
 
-from mri_pipelines.diffusion.moment_types import INDICES
 from mri_pipelines.interfaces.report import ReportInputSpec, ReportInterface, chunk_files
 from mri_pipelines.io.acquisition.xps import read_xps
 
 if TYPE_CHECKING:
     from mri_pipelines.reports.page import Report
 
-_DRAWN = {
-    "dti": ("fa", "md", "colour_fa", "status"),
-    "hydi": (*INDICES, "eap", "bandwidths", "odf", "residual", "samples_used", "status"),
-    "misfit": (*INDICES, "parallel", "perpendicular", "fraction", "odf", "residual", "status"),
-}
-_FIELDS = {
-    f"{model}_{name}": chunk_files(f"{name} of {model}", mandatory=model == "dti")
-    for model, names in _DRAWN.items()
-    for name in names
-}
-_DiffusionReportInputSpec = type(
-    "_DiffusionReportInputSpec",
-    (ReportInputSpec,),
-    {
-        "__module__": __name__,
-        "dwi": chunk_files("the scan"),
-        "xps_file": File(exists=True, mandatory=True, desc="the acquisition"),
-        **_FIELDS,
-    },
-)
+
+class _DiffusionReportInputSpec(DynamicTraitedSpec, ReportInputSpec):
+    dwi = chunk_files("the scan")
+    xps_file = File(exists=True, mandatory=True, desc="the acquisition")
+    models = traits.List(
+        traits.Tuple(traits.Str, traits.Str, traits.Str),
+        mandatory=True,
+        hash_files=False,
+        desc="each model's name, its title, and the class of its part of the report as module:name",
+    )
 
 
 class DiffusionReport(ReportInterface):
-    """Draw the scheme, and the maps, residuals and example voxels of each model that was fitted."""
+    """Draw the scheme, and the part of each model that was fitted.
+
+    Each of ``fields``, such as ``hydi_rtop``, is an input that takes one file a chunk.
+    """
 
     input_spec = _DiffusionReportInputSpec
     pipeline = "dwi"
 
-    def _report(self) -> "Report":
-        from mri_pipelines.reports.diffusion.report import DiffusionResults, diffusion_report
+    def __init__(self, fields: Sequence[str], **inputs: Any) -> None:
+        super().__init__()
+        self._fields = list(fields)
+        add_traits(self.inputs, self._fields)
+        self.inputs.trait_set(**inputs)
 
-        images = {name: self._image(name) for name in ("dwi", *_FIELDS) if self._given(name)}
-        return diffusion_report(DiffusionResults(images, read_xps(self.inputs.xps_file), self._recorded_settings()))
+    def _report(self) -> "Report":
+        from mri_pipelines.reports.diffusion.report import diffusion_report
+        from mri_pipelines.reports.diffusion.results import DiffusionResults
+
+        images = {name: self._image(name) for name in ("dwi", *self._fields)}
+        results = DiffusionResults(images, read_xps(self.inputs.xps_file), self._recorded_settings())
+        parts = [pkgutil.resolve_name(part)(name, title, results) for name, title, part in self.inputs.models]
+        return diffusion_report(results, parts)

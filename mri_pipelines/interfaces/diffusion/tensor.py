@@ -4,7 +4,7 @@ import numpy as np
 from nipype.interfaces.base import TraitedSpec
 
 from mri_pipelines import diffusion
-from mri_pipelines.diffusion.options import DtiOptions
+from mri_pipelines.diffusion.models.tensor.options import DtiOptions
 from mri_pipelines.errors import blame
 from mri_pipelines.interfaces.diffusion.base import DiffusionInterface, DwiInputSpec, reference_file
 from mri_pipelines.interfaces.specs import map_file, option_trait, status_file
@@ -26,7 +26,9 @@ class _DtiOutputSpec(TraitedSpec):
     ad = map_file("model-tensor_param-ad_dwimap", "axial diffusivity", "mm^2/s")
     rd = map_file("model-tensor_param-rd_dwimap", "radial diffusivity", "mm^2/s")
     direction = map_file("model-tensor_param-direction_dwimap", "principal eigenvector of the tensor", "1")
-    colour_fa = map_file("model-tensor_param-colourfa_dwimap", "FA as left-right, back-front and foot-head parts", "1")
+    colour_fa = map_file(
+        "model-tensor_param-colourfa_dwimap", "FA as left-right, anterior-posterior and superior-inferior parts", "1"
+    )
     status = status_file("model-tensor_param-status_dwimap")
 
 

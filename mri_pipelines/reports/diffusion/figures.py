@@ -1,6 +1,5 @@
-"""The diffusion report's own figures: the scheme, sections of the propagator, and ODF glyphs."""
+"""The diffusion report's own figures: the scheme and ODF glyphs."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,6 @@ from matplotlib.figure import Figure
 from nibabel.orientations import io_orientation
 from numpy.typing import NDArray
 
-from mri_pipelines.diffusion.models.hydi.lattice import lattice_nodes
 from mri_pipelines.diffusion.scheme import Scheme
 from mri_pipelines.diffusion.sh import sh_basis, sh_order_of
 from mri_pipelines.io.acquisition.gradient_axes import rotation_to
@@ -17,7 +15,6 @@ from mri_pipelines.io.images.chunks import ChunkedImage
 from mri_pipelines.io.images.grid import Grid
 from mri_pipelines.reports.figures import plot_grid
 
-Voxel = tuple[int, ...]
 _PATCH_SIDE = 12
 _GLYPH_RINGS, _GLYPH_SECTORS = 12, 28
 
@@ -34,28 +31,6 @@ def scheme_figure(b: NDArray[np.float64], scheme: Scheme) -> Figure:
     sphere.scatter(x / np.sqrt(1 + z), y / np.sqrt(1 + z), c=scheme.b, **style)
     sphere.set(aspect="equal")
     sphere.set_axis_off()
-    return figure
-
-
-def propagator_figure(
-    eap: ChunkedImage, bandwidths: ChunkedImage, voxels: Sequence[Voxel], titles: Sequence[str]
-) -> Figure:
-    """Draw each voxel's propagator in the plane of its lattice's two longest axes."""
-    _, across, along = lattice = eap.metadata["Lattice"]
-    nodes = lattice_nodes(lattice)
-    _, y, z = nodes[in_plane := nodes[:, 0] == 0].T
-    reaches = [1000 * np.divide([across, along], bandwidths.voxel(voxel)[1:]) for voxel in voxels]
-    figure, (axes,) = plot_grid(1, len(voxels), wide=True, height=3.2, sharex=True, sharey=True)
-    for plot, voxel, (height, width), title in zip(axes, voxels, reaches, titles, strict=True):
-        section = np.zeros((2 * across + 1, 2 * along + 1))
-        section[across + y, along + z] = section[across - y, along - z] = eap.voxel(voxel)[in_plane]
-        places = np.linspace(-width, width, 2 * along + 1), np.linspace(-height, height, 2 * across + 1)
-        mesh = plot.pcolormesh(*places, section, shading="gouraud", cmap="magma", vmin=0)
-        figure.colorbar(mesh, ax=plot, shrink=0.8).formatter.set_powerlimits((-3, 4))
-        plot.set(aspect="equal", facecolor="black", xlabel="along the main axis (µm)")
-        plot.set_title(title, size=10)
-    reach = np.max(reaches)
-    axes[0].set(xlim=(-reach, reach), ylim=(-reach, reach), ylabel="across (µm)")
     return figure
 
 

@@ -1,45 +1,65 @@
-"""Options of the diffusion workflow."""
+"""Options of the diffusion workflow: its own, and those of every model in `MODELS`."""
 
 from dataclasses import dataclass
 from typing import Literal
 
-from mri_pipelines.diffusion.models.misfit.options import MisfitOdfOptions, MisfitOptions
 from mri_pipelines.diffusion.moment_types import parse_moment
-from mri_pipelines.diffusion.options import DtiOptions, HydiOptions
-from mri_pipelines.options import option
+from mri_pipelines.diffusion.options import ShellOptions
+from mri_pipelines.options import Options, option
+from mri_pipelines.workflows.diffusion.models import MODELS
 from mri_pipelines.workflows.options import MaskOptions
+from mri_pipelines.xps.options import GradientOptions
 
-_PARTS = (MaskOptions, MisfitOdfOptions, MisfitOptions, HydiOptions, DtiOptions)
+_MODEL_NAMES = tuple(model.name for model in MODELS)
 
 
 @dataclass(frozen=True, kw_only=True)
-class DiffusionWorkflowOptions(MaskOptions, MisfitOdfOptions, MisfitOptions, HydiOptions, DtiOptions):
-    """The options of every diffusion fit, and what the workflow runs and writes.
+class PipelineOptions(MaskOptions):
+    """What the workflow runs and writes."""
 
-    They are one class, so that the fits cannot disagree on the baselines, free water or the diffusion time.
-    """
-
-    models: tuple[Literal["dti", "hydi", "misfit"], ...] = option(
-        "the models to fit, always with the tensor; by default all that the acquisition supports", default=()
+    models: tuple[Literal[_MODEL_NAMES], ...] = option(  # type: ignore[valid-type]
+        "the models to fit, always with the tensor; by default all that suit the acquisition", default=()
     )
     moments: tuple[str, ...] = option(
         "moments beyond RTOP, RTAP, RTPP, MSD and QMSD, as kind:order, such as Pf:4 or Ea:-0.5", default=()
     )
-    scale_b: bool = option("multiply b by the squared length of a vector that is not of unit length", default=True)
-    denoise: bool = option("first denoise by DIPY's MP-PCA; slow, and only for images not interpolated", default=False)
+    denoise: bool = option("first denoise by MP-PCA; slow, and only for images not interpolated", default=False)
     odf_format: Literal["dipy", "mrtrix", "dmrilab"] = option(
         "write ODFs in this software's basis and axes: the voxels', the scanner's or the gradient table's",
         default="dipy",
     )
     save_odf: bool = option("write the ODFs", default=True)
-    save_eap: bool = option("write HYDI-DSI's propagator, with its bandwidths and axes", default=True)
-    save_prediction: bool = option("write the attenuation that HYDI-DSI predicts for each volume", default=False)
 
     def _check(self) -> None:
-        for part in _PARTS:
-            part._check(self)
+        super()._check()
         for moment in self.moments:
             parse_moment(moment)
 
 
-DIFFUSION_OPTIONS = (DtiOptions, HydiOptions, MisfitOptions, MisfitOdfOptions, DiffusionWorkflowOptions)
+#: The options classes under the headings of the help. An option stands under the first heading that has it.
+DIFFUSION_GROUPS: dict[str, tuple[type[Options], ...]] = {
+    "what to fit and write": (PipelineOptions,),
+    "acquisition": (GradientOptions, ShellOptions),
+    **{f"{model.title} (--models {model.name})": model.options_classes for model in MODELS},
+}
+DIFFUSION_OPTIONS = tuple(dict.fromkeys(part for parts in DIFFUSION_GROUPS.values() for part in parts))
+# A class that another inherits is no base of its own. Dataclasses list the fields of their last base first.
+_BASES = [part for part in DIFFUSION_OPTIONS if sum(issubclass(other, part) for other in DIFFUSION_OPTIONS) == 1][::-1]
+
+
+@dataclass(frozen=True, kw_only=True)
+class DiffusionWorkflowOptions(*_BASES):  # type: ignore[misc]
+    """The options of every diffusion fit, and what the workflow runs and writes.
+
+    The keywords are the flags of ``mri-pipelines dwi``, whose ``--help`` gives each one's meaning, unit and default.
+    They are one class, so that the fits cannot disagree on the b = 0 volumes, free water or the diffusion time.
+
+    Examples
+    --------
+    >>> DiffusionWorkflowOptions(models=("misfit",), free_water=True).b0_threshold
+    50.0
+    """
+
+    def _check(self) -> None:
+        for part in _BASES:
+            part._check(self)

@@ -295,7 +295,7 @@ def without_direction(volume):
         ({}, "--moments Pq:1", ["'Pq:1' is unknown"]),
         ({}, "--moments Ea:-1", ["above -1"]),
         ({}, "--moments Pf:1 --models hydi", ["not sound"]),
-        ({}, "--moments Pf:4 --models dti", ["only the tensor"]),
+        ({}, "--moments Pf:4 --models dti", ["none of these is fitted"]),
         ({}, "--sh-order 7", ["even"]),
         ({}, "--models noddi", ["dti, hydi, misfit"]),
         ({}, "--auto-mask --is-attenuation", ["Give a mask"]),

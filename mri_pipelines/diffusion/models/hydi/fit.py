@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
+from mri_pipelines.diffusion.arrays import voxelwise, without_failures
 from mri_pipelines.diffusion.models.hydi.lattice import (
     Lattice,
     automatic_lattice,
@@ -16,9 +17,10 @@ from mri_pipelines.diffusion.models.hydi.lattice import (
     multiplicities,
     node_strides,
 )
-from mri_pipelines.diffusion.models.hydi.propagator import Propagator, voxelwise
-from mri_pipelines.diffusion.models.tensor.fit import TensorModel, without_failures
-from mri_pipelines.diffusion.options import DtiOptions, HydiOptions, node_count
+from mri_pipelines.diffusion.models.hydi.options import HydiOptions, node_count
+from mri_pipelines.diffusion.models.hydi.propagator import Propagator
+from mri_pipelines.diffusion.models.tensor.fit import TensorModel
+from mri_pipelines.diffusion.models.tensor.options import DtiOptions
 from mri_pipelines.diffusion.scheme import Scheme, checked_scheme, count_directions, diffusion_time, q_vectors
 from mri_pipelines.errors import InputError
 from mri_pipelines.kernels.diffusion.hydi.fit import Block, Design, choose_weights, fit_masses
@@ -56,7 +58,7 @@ def hydi_dsi(
     threads: int = 1,
     dtype: DTypeLike = np.float64,
 ) -> HydiFit:
-    """Fit the propagator to ``dwi`` (..., volumes), baselines included.
+    """Fit the propagator to ``dwi`` (..., volumes), b = 0 volumes included.
 
     The tensor is fitted first, unless ``tensor`` (..., 6) is given. Its eigenvalues set the lattice's spacing, and
     its eigenvectors the axes, unless ``frame`` (..., 3, 3) gives them in columns. ``dtype`` is that of the returned

@@ -7,8 +7,8 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mri_pipelines.diffusion.models.tensor.fit import as_matrices
-from mri_pipelines.diffusion.options import MAX_NODES, node_count
+from mri_pipelines.diffusion.arrays import as_matrices
+from mri_pipelines.diffusion.models.hydi.options import MAX_NODES, node_count
 from mri_pipelines.errors import InputError
 from mri_pipelines.kernels.runtime.jit import Floats, Integers
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from mri_pipelines.diffusion.arrays import voxelwise, without_failures
 from mri_pipelines.diffusion.models.hydi.lattice import Lattice, is_orthonormal
-from mri_pipelines.diffusion.models.tensor.fit import without_failures
-from mri_pipelines.diffusion.options import HydiOptions, node_count
+from mri_pipelines.diffusion.models.hydi.options import HydiOptions, node_count
 from mri_pipelines.errors import InputError
 from mri_pipelines.kernels.runtime.jit import Floats
 from mri_pipelines.voxels import STATUS_OUTPUT, Output, Status, checked_mask, map_voxels, real_array
@@ -41,14 +41,6 @@ class Propagator:
             fields["frame"] = voxelwise(self.frame, "frame", eap.shape[:-1], (3, 3))
         for name, value in fields.items():
             object.__setattr__(self, name, value)
-
-
-def voxelwise(values: ArrayLike, name: str, grid: tuple[int, ...], shape: tuple[int, ...]) -> NDArray[Any]:
-    """Return ``values`` as an array, without a copy, if it holds one of ``shape`` for each voxel of ``grid``."""
-    array = real_array(values, name)
-    if array.shape != grid + shape:
-        raise InputError(f"{name} has shape {array.shape}, but these voxels need {grid + shape}.")
-    return array
 
 
 def map_propagator(

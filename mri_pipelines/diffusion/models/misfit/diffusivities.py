@@ -27,7 +27,7 @@ def misfit(
     mask: ArrayLike | None = None,
     threads: int = 1,
 ) -> MisfitFit:
-    """Fit λ∥, λ⊥ and, on request, free water to ``dwi`` (..., volumes), which includes its baselines.
+    """Fit λ∥, λ⊥ and, on request, free water to ``dwi`` (..., volumes), which includes its b = 0 signals.
 
     The acquisition must have shells. With too few of them to fit everything, a warning says what is held fixed.
     """

@@ -11,10 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mri_pipelines.diffusion.models.hydi.propagator import voxelwise
+from mri_pipelines.diffusion.arrays import voxelwise, without_failures
 from mri_pipelines.diffusion.models.misfit.options import MicroMomentOptions
 from mri_pipelines.diffusion.models.misfit.response import Microstructure, MisfitFit, checked_parameters, limited
-from mri_pipelines.diffusion.models.tensor.fit import without_failures
 from mri_pipelines.diffusion.moment_types import INDICES, Indices, Moment, parse_moment
 from mri_pipelines.diffusion.outliers import without_outliers
 from mri_pipelines.diffusion.scheme import diffusion_time

@@ -2,19 +2,10 @@
 
 from dataclasses import dataclass
 
-from mri_pipelines.diffusion.options import AttenuationOptions, diffusion_time_option, free_diffusivity_option
+from mri_pipelines.diffusion.options import ShellOptions, diffusion_time_option, free_diffusivity_option
 from mri_pipelines.diffusion.sh import MAX_SH_ORDER, sh_count
 from mri_pipelines.errors import InputError
 from mri_pipelines.options import Options, option
-
-
-@dataclass(frozen=True, kw_only=True)
-class ShellOptions(AttenuationOptions):
-    """How volumes are grouped into shells."""
-
-    shell_gap: float = option(
-        "a larger gap between b-values starts a new shell", default=50.0, unit="s/mm²", at_least=0
-    )
 
 
 @dataclass(frozen=True, kw_only=True)

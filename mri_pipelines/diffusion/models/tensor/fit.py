@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mri_pipelines.diffusion.options import DtiOptions
+from mri_pipelines.diffusion.arrays import as_matrices, without_failures
+from mri_pipelines.diffusion.models.tensor.options import DtiOptions
 from mri_pipelines.diffusion.scheme import Scheme, at_most, checked_scheme, count_directions
 from mri_pipelines.errors import InputError
 from mri_pipelines.kernels.diffusion import tensor as kernels
@@ -46,7 +47,7 @@ class DtiFit:
 def dti(
     dwi: ArrayLike, xps: Xps, options: DtiOptions = DtiOptions(), *, mask: ArrayLike | None = None, threads: int = 1
 ) -> DtiFit:
-    """Fit the diffusion tensor to ``dwi`` (..., volumes), baselines included."""
+    """Fit the diffusion tensor to ``dwi`` (..., volumes), b = 0 volumes included."""
     scheme = checked_scheme(xps, options, "The tensor")
     model = TensorModel(scheme, options)
 
@@ -96,18 +97,6 @@ class TensorModel:
         status[failed & (status == Status.FITTED)] = Status.NOT_CONVERGED
         unknowns[failed] = 0
         return unknowns[:, :6] / self._b_scale
-
-
-def as_matrices(tensors: Floats) -> Floats:
-    """Turn components (..., 6) into symmetric matrices (..., 3, 3)."""
-    return tensors[..., [[0, 1, 2], [1, 3, 4], [2, 4, 5]]]
-
-
-def without_failures(results: dict[str, Floats], status: Bytes) -> dict[str, ArrayLike]:
-    """Put NaN in the voxels of a block that were not fitted, and add the status."""
-    for values in results.values():
-        values[status != Status.FITTED] = np.nan
-    return {**results, "status": status}
 
 
 def _maps(tensors: Floats) -> dict[str, Floats]:

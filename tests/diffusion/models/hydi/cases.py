@@ -52,7 +52,7 @@ def stacked_indices(propagator):
 
 
 def gradients(shells=(1000, 2000, 3000), each=22, seed=0):
-    """Two baselines, and then random directions on each shell."""
+    """Two b = 0 volumes, and then random directions on each shell."""
     directions = np.random.default_rng(seed).normal(size=(each * len(shells), 3))
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     return np.r_[0.0, 0.0, np.repeat(shells, each)], np.vstack([np.zeros((2, 3)), directions])

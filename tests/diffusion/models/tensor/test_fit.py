@@ -4,7 +4,7 @@ from dipy.core.gradients import gradient_table
 from dipy.reconst.dti import TensorModel, color_fa
 
 from mri_pipelines import diffusion
-from mri_pipelines.diffusion.models.tensor.fit import as_matrices
+from mri_pipelines.diffusion.arrays import as_matrices
 from mri_pipelines.errors import InputError
 from mri_pipelines.voxels import Status
 from mri_pipelines.xps import Xps
@@ -23,7 +23,7 @@ XPS = Xps.from_gradients(BVALS, BVECS)
 
 
 def dipy_fit(dwi, method, **options):
-    """DIPY is given what our fit sees: clipped attenuation, and one baseline."""
+    """DIPY is given what our fit sees: clipped attenuation, and one b = 0 volume."""
     attenuation = np.column_stack([np.ones(len(dwi)), clipped_attenuation(dwi, BVALS)])
     return TensorModel(gradient_table(BVALS[1:], bvecs=BVECS[1:]), fit_method=method, **options).fit(attenuation)
 

@@ -1,0 +1,38 @@
+"""The diffusion report's paragraph for a paper, with its references."""
+
+from collections.abc import Sequence
+
+from mri_pipelines import __version__
+from mri_pipelines.reports.diffusion.models.base import ModelReport, Step
+from mri_pipelines.reports.diffusion.results import DiffusionResults
+
+_MPPCA = (
+    "Veraart J, Novikov DS, Christiaens D, Ades-aron B, Sijbers J, Fieremans E. Denoising of diffusion MRI using "
+    "random matrix theory. NeuroImage 142 (2016) 394-406."
+)
+_DMRI_LAB = (
+    "Tristán-Vega A, Aja-Fernández S, París G. dMRI-Lab: advanced diffusion MRI with Matlab. Universidad de "
+    "Valladolid (2022). www.lpi.tel.uva.es/dmrilab"
+)
+
+
+def methods(results: DiffusionResults, parts: Sequence[ModelReport]) -> tuple[str, list[str]]:
+    """Return the paragraph, and the references that it cites by number."""
+    steps = [Step("The images were denoised by MP-PCA [#].", _MPPCA)] if results.settings.get("denoise") else []
+    steps += [step for part in parts for step in part.methods()]
+    if (time := diffusion_time(parts)) is not None:
+        text = f"Moments follow dMRI-Lab's definitions [#], at a diffusion time of {1000 * time:.4g} ms."
+        steps.append(Step(text, _DMRI_LAB))
+    references = list(dict.fromkeys(step.reference for step in steps))
+    b = results.scheme.b
+    sentences = [
+        f"{len(b)} diffusion-weighted volumes, at b up to {b.max():.0f} s/mm², were analysed with mri-pipelines "
+        f"{__version__}.",
+        *(text.replace("[#]", f"[{references.index(reference) + 1}]") for text, reference in steps),
+    ]
+    return " ".join(sentences), references
+
+
+def diffusion_time(parts: Sequence[ModelReport]) -> float | None:
+    """Return the run's diffusion time in seconds, or None if no model has a map that depends on it."""
+    return next((part.metadata(part.indices[0])["DiffusionTime"] for part in parts if part.indices), None)

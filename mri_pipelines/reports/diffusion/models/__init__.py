@@ -1,0 +1,1 @@
+"""Each diffusion model's part of the report and of its methods text."""

@@ -1,0 +1,51 @@
+"""MiSFIT's part of the diffusion report."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mri_pipelines.reports.diffusion.models.base import Glyphs, ModelReport, Step
+from mri_pipelines.reports.page import Section, summary_table
+
+_TRISTAN_VEGA = (
+    "Tristán-Vega A, Aja-Fernández S. Efficient and accurate EAP imaging from multi-shell dMRI with micro-structure "
+    "adaptive convolution kernels and dual Fourier integral transforms (MiSFIT). NeuroImage 227 (2021) 117616."
+)
+
+
+class MisfitReport(ModelReport):
+    """The fibres' response, beside what the models share."""
+
+    glyphs = Glyphs("fibre ODFs, where positive,", above_minimum=False)
+    scale_of_moments = "extends its model to every q"
+
+    def methods(self) -> list[Step]:
+        """Give the shells, what was held fixed, and the ODF's order and penalty."""
+        settings, shell_b = self.results.settings, self.metadata("parallel")["ShellBValues"]
+        free_water = settings["free_water"] and len(shell_b) > 1
+        fixed = settings["fix_parallel"] or len(shell_b) < 2 + free_water
+        parallel = f", with λ∥ fixed at {settings['parallel_diffusivity']:g} mm²/s" * fixed
+        text = (
+            f"MiSFIT [#] was fitted to the spherical means at b = {', '.join(f'{b:.0f}' for b in shell_b)} s/mm², "
+            f"{'with' if free_water else 'without'} free water{parallel}; the fibre ODF has spherical harmonics up to "
+            f"order {settings['sh_order']} and a Laplace–Beltrami weight of {settings['odf_smoothing']:g}."
+        )
+        return [Step(text, _TRISTAN_VEGA)]
+
+    def sections(self) -> list[Section]:
+        """Draw the two diffusivities, and free water if it was fitted."""
+        results = self.results
+        maps = {
+            "λ∥ (µm²/ms)": (1000 * self.volume("parallel"), "Diffusivity along the fibres.", 3),
+            "λ⊥ (µm²/ms)": (1000 * self.volume("perpendicular"), "Diffusivity across the fibres.", 1.5),
+        }
+        if results.settings["free_water"]:
+            maps["free water fraction"] = (1 - self.volume("fraction"), "Free water.", 1)
+        pictures = [results.picture(each, label, text, limits=(0, top)) for label, (each, text, top) in maps.items()]
+        table = summary_table({label: values for label, (values, _, _) in maps.items()}, results.tissue)
+        return [Section("MiSFIT's fibre response", items=[*pictures, table])]
+
+    def rms_residual(self) -> NDArray[Any]:
+        """Average over the volumes of the shells."""
+        return np.sqrt(self.volume("residual") / sum(self.metadata("parallel")["ShellSizes"]))

@@ -1,0 +1,9 @@
+"""The models of the diffusion pipeline. Its options, flags, workflow and report all follow from `MODELS`."""
+
+from mri_pipelines.workflows.diffusion.models.base import Model
+from mri_pipelines.workflows.diffusion.models.hydi import Hydi
+from mri_pipelines.workflows.diffusion.models.misfit import Misfit
+from mri_pipelines.workflows.diffusion.models.tensor import Tensor
+
+#: In the order of the help and the report. A model may use the results of those before it.
+MODELS: tuple[Model, ...] = (Tensor(), Hydi(), Misfit())

@@ -1,0 +1,62 @@
+"""What the diffusion pipeline has to know of a model."""
+
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from mri_pipelines.diffusion.moment_types import Moment
+from mri_pipelines.options import Options
+from mri_pipelines.xps import Xps
+
+if TYPE_CHECKING:
+    from mri_pipelines.workflows.diffusion.fits import Fits
+    from mri_pipelines.workflows.nodes import Source
+
+
+class Model(ABC):
+    """The declaration of one model. ``options`` is always the run's `DiffusionWorkflowOptions`.
+
+    ``--help`` imports every declaration, so none may import Nipype, numba, SciPy or matplotlib. It reaches its array
+    functions and interfaces through the lazy packages, as ``diffusion.dti`` and ``interfaces.DTI``.
+    """
+
+    #: Its name in ``--models``, and the start of its ``outputnode`` fields.
+    name: ClassVar[str]
+    #: Its name in messages, the help and the report.
+    title: ClassVar[str]
+    #: Their fields become keywords and flags. Models share an option by inheriting it, or by declaring it alike.
+    options_classes: ClassVar[tuple[type[Options], ...]]
+    #: Its `ModelReport`, as ``module:class``. Only the node that draws imports it.
+    report: ClassVar[str]
+    #: Whether it is fitted whatever ``--models`` says.
+    always: ClassVar[bool] = False
+    #: Whether it takes ``--moments``.
+    gives_moments: ClassVar[bool] = False
+
+    def by_default(self, xps: Xps | None, options: Any) -> bool:
+        """Say whether to try the model when none is named. ``xps`` is None if the tables are not yet known.
+
+        One that is tried and fails its `check` is skipped with a warning. One that is not tried goes unmentioned.
+        """
+        return True
+
+    @abstractmethod
+    def check(self, xps: Xps, options: Any) -> None:
+        """Raise `InputError` if the acquisition does not suit the model, and warn of what will be assumed.
+
+        A fit of no voxels makes all its checks, and costs nothing.
+        """
+
+    def check_moment(self, moment: Moment) -> None:  # noqa: B027 (most models refuse none)
+        """Raise `InputError` for a further moment that the model cannot give."""
+
+    @abstractmethod
+    def connect(self, fits: "Fits") -> "dict[str, Source]":
+        """Add the model's nodes, and return their outputs by name.
+
+        Two names have a meaning of their own: ``odf`` follows ``odf_format`` and ``save_odf``, and ``moment_files``
+        is the list of further moments.
+        """
+
+    def unsaved(self, options: Any) -> set[str]:
+        """Name the outputs that later steps and the report may use, but that are not written."""
+        return set()

@@ -1,0 +1,49 @@
+"""MiSFIT in the diffusion pipeline."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mri_pipelines import diffusion, interfaces
+from mri_pipelines.diffusion.models.misfit.options import MisfitOdfOptions, MisfitOptions
+from mri_pipelines.diffusion.scheme import diffusion_time
+from mri_pipelines.diffusion.sh import sh_count
+from mri_pipelines.workflows.diffusion.models.base import Model
+from mri_pipelines.xps import Xps
+
+if TYPE_CHECKING:
+    from mri_pipelines.workflows.diffusion.fits import Fits
+    from mri_pipelines.workflows.nodes import Source
+
+
+class Misfit(Model):
+    """Misfit → MisfitOdf → MicroMoments."""
+
+    name = "misfit"
+    title = "MiSFIT"
+    options_classes = (MisfitOptions, MisfitOdfOptions)
+    report = "mri_pipelines.reports.diffusion.models.misfit:MisfitReport"
+    gives_moments = True
+
+    def check(self, xps: Xps, options: Any) -> None:
+        """Require shells, and one diffusion time."""
+        nothing = np.empty((0, xps.n))
+        diffusion.misfit_odf(nothing, xps, diffusion.misfit(nothing, xps, options), options)
+        diffusion_time(xps, options.diffusion_time)
+
+    def connect(self, fits: "Fits") -> "dict[str, Source]":
+        """Add the fit of the fibres' response, that of their ODF, and the moments."""
+        options, moments = fits.options, fits.moments[self.name]
+        odf_bytes = 4 * sh_count(options.sh_order)
+        fit = fits.add_fit(interfaces.Misfit.from_options(options), "misfit", 100)
+        response = {f"{name}_file": (fit, name) for name in ("parallel", "perpendicular", "fraction")}
+        odf = fits.add_fit(interfaces.MisfitOdf.from_options(options), "misfit_odf", odf_bytes + 80, **response)
+        interface, moment_bytes = interfaces.MicroMoments.from_options(options), odf_bytes + 120 + 8 * len(moments)
+        interface.inputs.moments = moments
+        measures = fits.add(interface, "micro_moments", moment_bytes, in_file=(odf, "odf"), **response)
+        fits.connect_acquisition(measures)
+        return fits.outputs(fit, odf, measures)  # the ODF's status covers both fits
+
+    def unsaved(self, options: Any) -> set[str]:
+        """Leave out the fraction unless free water is fitted."""
+        return set() if options.free_water else {"fraction"}

@@ -1,0 +1,34 @@
+"""The tensor in the diffusion pipeline."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mri_pipelines import diffusion, interfaces
+from mri_pipelines.diffusion.models.tensor.options import DtiOptions
+from mri_pipelines.workflows.diffusion.models.base import Model
+from mri_pipelines.xps import Xps
+
+if TYPE_CHECKING:
+    from mri_pipelines.workflows.diffusion.fits import Fits
+    from mri_pipelines.workflows.nodes import Source
+
+
+class Tensor(Model):
+    """DTI. Other models, the checks and the report build on it."""
+
+    name = "dti"
+    title = "DTI"
+    options_classes = (DtiOptions,)
+    report = "mri_pipelines.reports.diffusion.models.tensor:TensorReport"
+    always = True
+
+    def check(self, xps: Xps, options: Any) -> None:
+        """Require six directions."""
+        diffusion.dti(np.empty((0, xps.n)), xps, options)
+
+    def connect(self, fits: "Fits") -> "dict[str, Source]":
+        """Add the fit."""
+        dti = fits.add_fit(interfaces.DTI.from_options(fits.options), "dti", 270)
+        fits.connect_reference(dti)
+        return fits.outputs(dti)
