@@ -56,7 +56,7 @@ def phantom(
 ) -> DiffusionPhantom:
     """Simulate a ring of fibres crossed by two straight bundles, one of which leaves the plane, with Rician noise.
 
-    Each of ``shells`` (s/mm²) has ``n_directions`` of its own, and there is a b = 0 volume for every 15 weighted volumes.
+    Each of ``shells`` (s/mm²) has ``n_directions`` of its own, and a b = 0 volume comes with every 15 weighted ones.
     ``snr`` is the bundles' b = 0 signal over the noise level; it may be infinite.
     """
     if len(shape) != 3 or min(shape) < 1 or n_directions < 1 or not snr > 0:

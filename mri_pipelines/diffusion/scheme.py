@@ -65,7 +65,7 @@ class Scheme:
 
 
 def check_is_attenuation(volume: NDArray[Any]) -> None:
-    """Refuse a weighted volume that has not been divided by its b = 0 signal: clipping would make it look like no decay."""
+    """Refuse a weighted volume that is not yet attenuation: clipping would make it look like no decay."""
     positive = volume[(volume > 0) & np.isfinite(volume)]
     if positive.size and (typical := np.median(positive)) > _HIGHEST_TYPICAL_ATTENUATION:
         raise InputError(

@@ -5,7 +5,7 @@ from typing import Literal
 
 from mri_pipelines.diffusion.moment_types import parse_moment
 from mri_pipelines.diffusion.options import ShellOptions
-from mri_pipelines.options import Options, option
+from mri_pipelines.options import OptionGroup, option
 from mri_pipelines.workflows.diffusion.models import MODELS
 from mri_pipelines.workflows.options import MaskOptions
 from mri_pipelines.xps.options import GradientOptions
@@ -36,13 +36,18 @@ class PipelineOptions(MaskOptions):
             parse_moment(moment)
 
 
-#: The options classes under the headings of the help. An option stands under the first heading that has it.
-DIFFUSION_GROUPS: dict[str, tuple[type[Options], ...]] = {
-    "what to fit and write": (PipelineOptions,),
-    "acquisition": (GradientOptions, ShellOptions),
-    **{f"{model.title} (--models {model.name})": model.options_classes for model in MODELS},
-}
-DIFFUSION_OPTIONS = tuple(dict.fromkeys(part for parts in DIFFUSION_GROUPS.values() for part in parts))
+_SHARED = (PipelineOptions, GradientOptions, ShellOptions)
+DIFFUSION_OPTIONS = tuple(dict.fromkeys([*_SHARED, *(part for model in MODELS for part in model.options_classes)]))
+DIFFUSION_HELP = (
+    OptionGroup(
+        "everyday",
+        DIFFUSION_OPTIONS,
+        only=("models", "auto_mask", "denoise", "diffusion_time", "moments", "odf_format"),
+    ),
+    OptionGroup("acquisition", [GradientOptions, ShellOptions]),
+    *(OptionGroup(f"{model.title} (--models {model.name})", model.options_classes) for model in MODELS),
+    OptionGroup("files", DIFFUSION_OPTIONS),
+)
 # A class that another inherits is no base of its own. Dataclasses list the fields of their last base first.
 _BASES = [part for part in DIFFUSION_OPTIONS if sum(issubclass(other, part) for other in DIFFUSION_OPTIONS) == 1][::-1]
 

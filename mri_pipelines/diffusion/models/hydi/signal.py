@@ -22,7 +22,7 @@ def eap_signal(
 ) -> NDArray[np.float64]:
     """Predict the attenuation (..., volumes) for any linear encoding, at the diffusion time of the fit.
 
-    Volumes at or below ``b0_threshold`` s/mm² are b = 0 volumes, as in a fit. Beyond a voxel's bandwidths the model is 0.
+    Volumes at or below ``b0_threshold`` s/mm² count as b = 0, as in a fit. Beyond a voxel's bandwidths the model is 0.
     """
     b = b_values(xps, "The predicted signal")
     weighted = np.flatnonzero(~at_most(b, AttenuationOptions(b0_threshold=b0_threshold).b0_threshold))

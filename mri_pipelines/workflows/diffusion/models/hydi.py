@@ -41,9 +41,7 @@ class Hydi(Model):
         """Require enough samples of q-space, and warn if they lie on one shell."""
         diffusion.hydi_dsi(np.empty((0, xps.n)), xps, options)
         if np.ptp(checked_scheme(xps, options, self.title).b) <= 2 * options.shell_gap:
-            warn(
-                "With one shell, HYDI-DSI's decay along q is set by its penalty more than by the data. Use it with care."
-            )
+            warn("With one shell, HYDI-DSI's decay along q is set by its penalty more than by the data.")
 
     def check_moment(self, moment: Moment) -> None:
         """Refuse the moments that a lattice gives too low."""
