@@ -46,7 +46,7 @@ def move_voxels(voxels: Integers, problem: ReducedProblem, iterate: Iterate, swe
     rebuilds = sweep.is_first or not len(iterate.grams)
     failures = start = 0
     while start < len(voxels):
-        members = voxels[start : _end_of_group(voxels, start, 1 if rebuilds else _GROUP, problem.index)]
+        members = voxels[start : _end_of_group(voxels, start, 1 if rebuilds else _GROUP, problem.dictionary_of)]
         if sweep.is_first and start > 0:
             _copy_support(iterate.supports[voxels[start - 1]], iterate.supports[voxels[start]])
         for member in range(len(members)):
@@ -66,10 +66,10 @@ def move_voxels(voxels: Integers, problem: ReducedProblem, iterate: Iterate, swe
 
 
 @kernel(allocates=False, inline=True)
-def _end_of_group(voxels: Integers, start: int, most: int, index: Integers) -> int:
+def _end_of_group(voxels: Integers, start: int, most: int, dictionary_of: Integers) -> int:
     """Return the end of the run of at most ``most`` voxels that have the dictionary of ``voxels[start]``."""
     stop = start + 1
-    while stop < min(start + most, len(voxels)) and index[voxels[stop]] == index[voxels[start]]:
+    while stop < min(start + most, len(voxels)) and dictionary_of[voxels[stop]] == dictionary_of[voxels[start]]:
         stop += 1
     return stop
 

@@ -46,7 +46,7 @@ def start_group(
     The step supposes that the support is the one that the voxel had, and not that of the centre. It is only a guess,
     but most voxels need no other. With ``rebuilds``, Σ aaᵀ is first summed anew.
     """
-    dictionary = problem.index[voxels[0]]
+    dictionary = problem.dictionary_of[voxels[0]]
     tiles = problem.tiles[dictionary]
     write_misfits(voxels, tiles, problem.signals, iterate.supports, group.z, group.lane_sums, group.gradient)
     for member, voxel in enumerate(voxels):
@@ -74,7 +74,8 @@ def finish_voxel(
         return False
     voxel, rho = voxels[member], group.rho[member]
     spectrum, support, signal = iterate.spectra[voxel], iterate.supports[voxel], problem.signals[voxel]
-    tiles, columns = problem.tiles[problem.index[voxel]], problem.columns[problem.index[voxel]]
+    dictionary = problem.dictionary_of[voxel]
+    tiles, columns = problem.tiles[dictionary], problem.columns[dictionary]
     gram = iterate.grams[voxel] if len(iterate.grams) else scratch.gram
     u, gradient, step = group.u[member, : len(signal)], group.gradient[member, : len(signal)], scratch.step[0]
     z, next_z = group.z[member : member + 1], scratch.trial  # matrices of one row, as the products take them

@@ -26,7 +26,7 @@ class ReducedProblem(NamedTuple):
 
     edges: Edges
     signals: Floats  #: (voxels, rank): y
-    index: Integers  #: (voxels,): which dictionary is each voxel's
+    dictionary_of: Integers  #: (voxels,): which dictionary is each voxel's
     columns: Floats  #: (dictionaries, columns, rank), for sums over a few columns
     tiles: Floats  #: (dictionaries, columns / TILE, rank, TILE), for products with all columns
 
