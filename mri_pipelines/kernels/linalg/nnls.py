@@ -9,7 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mri_pipelines.kernels.linalg.rows import STRIP, Indices, aligned_zeros, inner, subtract_rows
+from mri_pipelines.kernels.linalg.indexing import Indices
+from mri_pipelines.kernels.linalg.memory import aligned_zeros
+from mri_pipelines.kernels.linalg.rows import STRIP, subtract_rows
+from mri_pipelines.kernels.linalg.vectors import inner
 from mri_pipelines.kernels.runtime.jit import Floats, Integers, kernel
 from mri_pipelines.kernels.runtime.simd import LANES, lane, load, padded, splat, where_greater
 

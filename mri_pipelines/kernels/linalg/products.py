@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from mri_pipelines.kernels.linalg.cholesky import TILE_COLUMNS, TILE_ROWS, room, subtract_tile
+from mri_pipelines.kernels.linalg.tiles import TILE_COLUMNS, TILE_ROWS, room, subtract_tile, tiled_zeros
 from mri_pipelines.kernels.runtime.jit import Floats, kernel
 from mri_pipelines.kernels.runtime.simd import padded
 
@@ -18,7 +18,7 @@ def whole_tiles(matrix: NDArray[np.floating]) -> Floats:
 def multiply(rows: Floats, matrix: Floats) -> Floats:
     """Return ``rows @ matrix``, for rows (voxels, n) and a matrix from `whole_tiles`."""
     voxels, depth = rows.shape
-    negated = np.zeros((depth, room(voxels) | TILE_COLUMNS))
+    negated = tiled_zeros(depth, voxels)
     for voxel in range(voxels):
         for k in range(depth):
             negated[k, voxel] = -rows[voxel, k]

@@ -3,15 +3,15 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from mri_pipelines.kernels.linalg.indexing import Indices as Indices
+from mri_pipelines.kernels.linalg.memory import aligned_zeros as aligned_zeros
+from mri_pipelines.kernels.linalg.vectors import inner as inner
 from mri_pipelines.kernels.runtime.jit import Floats, kernel
 from mri_pipelines.kernels.runtime.simd import LANES, Vector, load, multiply_add, splat, store, total
 
 #: Five vectors. Two strips keep both multiply-add units busy, and still fit in the registers.
 STRIP = 5 * LANES
-#: Unsigned, so that indexing with one needs no test for counting from the end.
-Indices = NDArray[np.uint32]
 _Strip = tuple[Vector, Vector, Vector, Vector, Vector]
 
 
@@ -57,15 +57,6 @@ def _add(sums: _Strip, weight: Vector, strip: _Strip) -> _Strip:
         multiply_add(weight, strip[3], sums[3]),
         multiply_add(weight, strip[4], sums[4]),
     )
-
-
-@kernel(inline=True, allocates=False)
-def inner(first: Floats, second: Floats) -> float:
-    """Return the inner product of two rows."""
-    sums = splat(0.0)
-    for at in range(0, len(first), LANES):
-        sums = multiply_add(load(first, at), load(second, at), sums)
-    return total(sums)
 
 
 @kernel(allocates=False)
@@ -117,11 +108,3 @@ def _store_totals(result: Floats, at: Any, sums: _Strip) -> None:
     at = np.uint32(at)
     result[at], result[at + 1], result[at + 2] = total(sums[0]), total(sums[1]), total(sums[2])
     result[at + 3], result[at + 4] = total(sums[3]), total(sums[4])
-
-
-def aligned_zeros(*shape: int) -> Floats:
-    """Return zeros that start on a cache line: a vector that straddles two lines costs two loads."""
-    size = int(np.prod(shape))
-    room = np.zeros(size + 8)
-    first = -room.ctypes.data % 64 // 8
-    return room[first : first + size].reshape(shape)

@@ -2,23 +2,11 @@
 
 import numpy as np
 
-from mri_pipelines.kernels.runtime.jit import Bytes, Floats, Integers, kernel
+from mri_pipelines.kernels.linalg.indexing import list_flagged as list_flagged
+from mri_pipelines.kernels.runtime.jit import Floats, Integers, kernel
 from mri_pipelines.kernels.runtime.simd import LANES, load, multiply_add, splat, store
 
 _BATCH = 64  # columns that stay in the first-level cache while every block of the result visits them
-
-
-@kernel(allocates=False)
-def list_flagged(flags: Bytes, listed: Integers) -> int:
-    """List the places of the ones among ``flags``, whose length is a multiple of 8, and return their number."""
-    words = flags.view(np.uint64)
-    count = np.uint64(0)
-    for word in range(len(words)):
-        if words[word]:
-            for place in range(8 * word, 8 * word + 8):
-                listed[count] = place
-                count += np.uint64(flags[np.uint64(place)])
-    return int(np.int64(count))
 
 
 @kernel(allocates=False)

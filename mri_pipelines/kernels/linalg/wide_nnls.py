@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from mri_pipelines.kernels.linalg.vectors import dot as dot
 from mri_pipelines.kernels.runtime.jit import Floats, Integers, kernel
 
 _FLAT = 1e-15  # a gradient this small, beside |signal|·|longest column|, is rounding error
@@ -42,15 +43,6 @@ def solve_wide_nnls(columns: Floats, longest: float, signal: Floats, solution: F
         chosen[count], projections[count] = best, dot(basis[count], residual)
         count = _move_within_bounds(basis, triangle, projections, chosen[: count + 1], trial, solution)
     return False
-
-
-@kernel(allocates=False, reassociate=True)
-def dot(a: Floats, b: Floats) -> float:
-    """Return the scalar product."""
-    total = 0.0
-    for k in range(len(a)):
-        total += a[k] * b[k]
-    return total
 
 
 @kernel(allocates=False)

@@ -1,7 +1,9 @@
 """Two short cuts to points of the L-curve: one for a large ridge, and one for ridges close together."""
 
 from mri_pipelines.kernels.linalg import nnls
-from mri_pipelines.kernels.linalg.rows import Indices, inner, subtract_rows
+from mri_pipelines.kernels.linalg.indexing import Indices
+from mri_pipelines.kernels.linalg.rows import subtract_rows
+from mri_pipelines.kernels.linalg.vectors import inner
 from mri_pipelines.kernels.runtime.jit import Floats, kernel
 
 #: The series hold to about 1e-13 while log μ stays within `SERIES_REACH` of their centre.

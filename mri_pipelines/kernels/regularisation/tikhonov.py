@@ -7,7 +7,8 @@ It returns μ and the misfit ‖Ax − b‖² there.
 import math
 
 from mri_pipelines.kernels.linalg import nnls
-from mri_pipelines.kernels.linalg.rows import Indices, inner
+from mri_pipelines.kernels.linalg.indexing import Indices
+from mri_pipelines.kernels.linalg.vectors import inner
 from mri_pipelines.kernels.regularisation import corner, ridge_path
 from mri_pipelines.kernels.runtime.jit import Floats, kernel
 from mri_pipelines.kernels.scalar.cubics import SAMPLE_STEP, Curve, make_spline, nearest_sample

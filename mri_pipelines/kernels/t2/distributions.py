@@ -5,10 +5,13 @@ from typing import NamedTuple
 
 from mri_pipelines.kernels import status
 from mri_pipelines.kernels.linalg import nnls
-from mri_pipelines.kernels.linalg.rows import Indices, form_gram, inner, multiply_rows
+from mri_pipelines.kernels.linalg.indexing import Indices
+from mri_pipelines.kernels.linalg.rows import form_gram, multiply_rows
+from mri_pipelines.kernels.linalg.tridiagonal import Tridiagonal
+from mri_pipelines.kernels.linalg.vectors import inner
 from mri_pipelines.kernels.regularisation import tikhonov
 from mri_pipelines.kernels.regularisation.corner import CornerSearch
-from mri_pipelines.kernels.regularisation.gcv import Tridiagonal, gcv_weight
+from mri_pipelines.kernels.regularisation.gcv import gcv_weight
 from mri_pipelines.kernels.runtime.jit import Bytes, Floats, Integers, kernel
 from mri_pipelines.kernels.runtime.simd import LANES
 from mri_pipelines.kernels.scalar.cubics import Curve

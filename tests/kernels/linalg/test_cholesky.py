@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from mri_pipelines.kernels.linalg import cholesky
+from mri_pipelines.kernels.linalg.tiles import TILE_COLUMNS
 from mri_pipelines.kernels.runtime.simd import padded
 
 
@@ -11,7 +12,7 @@ def positive_definite(size, seed=0):
 
 
 def among_junk(matrix):
-    side = padded(len(matrix), cholesky.TILE_COLUMNS)
+    side = padded(len(matrix), TILE_COLUMNS)
     array = np.full((side, side), np.nan)
     array[np.triu_indices(len(matrix))] = matrix[np.triu_indices(len(matrix))]
     return array
@@ -52,7 +53,7 @@ def test_a_panel_of_right_hand_sides_is_solved(size):
     matrix = positive_definite(size)
     upper = among_junk(matrix)
     assert cholesky.factor(upper, size)
-    panel = np.random.default_rng(0).normal(size=(len(upper), cholesky.TILE_COLUMNS))
+    panel = np.random.default_rng(0).normal(size=(len(upper), TILE_COLUMNS))
     expected = np.linalg.solve(np.linalg.cholesky(matrix), panel[:size])
     cholesky.solve_lower_panel(upper, size, panel)
     np.testing.assert_allclose(panel[:size], expected, atol=1e-11)

@@ -10,9 +10,14 @@ import numpy as np
 from mri_pipelines.kernels.diffusion.hydi.lattice_gcv import choose_weight, new_gcv
 from mri_pipelines.kernels.diffusion.hydi.lattice_matrix import quadratic_form
 from mri_pipelines.kernels.diffusion.hydi.lattice_waves import Waves, add_wave, new_waves, place_samples, sum_waves
-from mri_pipelines.kernels.diffusion.hydi.quadratic_program import Simplex, clip_free_minimum, minimise, new_simplex
+from mri_pipelines.kernels.diffusion.hydi.quadratic_program import (
+    ActiveSet,
+    clip_free_minimum,
+    minimise,
+    new_active_set,
+)
 from mri_pipelines.kernels.diffusion.hydi.warm_start import guess_masses, new_guess
-from mri_pipelines.kernels.linalg.cholesky import room
+from mri_pipelines.kernels.linalg.tiles import room
 from mri_pipelines.kernels.runtime.jit import Bytes, Floats, Integers, kernel
 from mri_pipelines.kernels.status import BAD_DATA, FITTED, NOT_CONVERGED
 
@@ -60,7 +65,7 @@ def fit_masses(design: Design, block: Block, constrained: bool) -> tuple[Floats,
     masses, counts = np.zeros((voxels, nodes)), np.zeros(voxels, np.int64)
     residuals, energies = np.zeros(voxels), np.zeros(voxels)
     waves = new_waves(samples, _largest(design.doubled_radii))
-    guess, simplex = new_guess(nodes, table_size), new_simplex(nodes)
+    guess, active = new_guess(nodes, table_size), new_active_set(nodes)
     values, halves, linear = np.zeros(room(samples)), np.zeros(room(samples)), np.zeros(nodes)
     penalty, table = np.zeros(table_size), np.zeros(table_size)
     for voxel in range(voxels):
@@ -73,13 +78,13 @@ def fit_masses(design: Design, block: Block, constrained: bool) -> tuple[Floats,
         _normal_equations(design, waves, used, values, halves, block.weights[voxel], penalty, table, linear)
         if constrained:
             guess_masses(guess, table, offsets, design.doubled_radii[1] + 1, linear, design.start)
-            size = minimise(simplex, table, offsets, linear, guess.masses)
+            size = minimise(active, table, offsets, linear, guess.masses)
         else:
-            size = clip_free_minimum(simplex, table, offsets, linear)
+            size = clip_free_minimum(active, table, offsets, linear)
         for i in range(size):
-            masses[voxel, simplex.free[i]] = simplex.masses[i]
-        residuals[voxel] = _squared_residual(design, waves, used, values, simplex, size)
-        energies[voxel] = quadratic_form(penalty, simplex.offsets, simplex.masses, size)
+            masses[voxel, active.free[i]] = active.masses[i]
+        residuals[voxel] = _squared_residual(design, waves, used, values, active, size)
+        energies[voxel] = quadratic_form(penalty, active.offsets, active.masses, size)
         if size == 0 or not np.isfinite(energies[voxel]):
             block.status[voxel] = NOT_CONVERGED
     return masses, residuals, energies, counts
@@ -132,10 +137,10 @@ def _normal_equations(
 
 
 @kernel(allocates=False)
-def _squared_residual(design: Design, waves: Waves, used: int, values: Floats, simplex: Simplex, size: int) -> float:
+def _squared_residual(design: Design, waves: Waves, used: int, values: Floats, active: ActiveSet, size: int) -> float:
     """Take the fitted signal from ``values``, and sum the squares. The normal equations would lose digits."""
     for i in range(size):
-        add_wave(waves, used, design.nodes[simplex.free[i]], -simplex.masses[i], values)
+        add_wave(waves, used, design.nodes[active.free[i]], -active.masses[i], values)
     result = 0.0
     for i in range(used):
         result += values[i] ** 2

@@ -8,7 +8,7 @@ The table covers the lattice of twice the radii, and is symmetric about its cent
 cache, where H would not, so H is never formed in double precision.
 """
 
-from mri_pipelines.kernels.linalg.cholesky import from_start
+from mri_pipelines.kernels.linalg.indexing import from_start
 from mri_pipelines.kernels.runtime.jit import Floats, Integers, kernel
 
 

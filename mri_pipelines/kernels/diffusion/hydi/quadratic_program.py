@@ -10,44 +10,37 @@ from typing import NamedTuple
 import numpy as np
 
 from mri_pipelines.kernels.diffusion.hydi.lattice_matrix import gather, row_product
-from mri_pipelines.kernels.linalg.cholesky import (
-    TILE_COLUMNS,
-    factor,
-    factor_from,
-    room,
-    solve,
-    solve_lower,
-    solve_upper,
-)
+from mri_pipelines.kernels.linalg.cholesky import factor, factor_from, solve, solve_lower, solve_upper
+from mri_pipelines.kernels.linalg.tiles import TILE_COLUMNS, room, tiled_zeros
 from mri_pipelines.kernels.runtime.jit import Flags, Floats, Integers, Singles, kernel
 
 _PATIENCE = 3  # rounds without fewer wrong nodes
 _SLOPE_TOLERANCE = 1e-14  # relative to the diagonal of H: slopes above minus this are rounding
 
 
-class Simplex(NamedTuple):
-    """The workspace of the solvers. The first ``size`` entries of its vectors belong to the free nodes."""
+class ActiveSet(NamedTuple):
+    """Which nodes are free to have mass, and the solution on them: the first ``size`` entries of each vector."""
 
-    upper: Floats
-    free: Integers
-    offsets: Integers
+    upper: Floats  # the Cholesky factor of H on the free nodes
+    free: Integers  # their numbers
+    offsets: Integers  # their places in the table of H
     masses: Floats  # the answer
     feasible: Floats  # the active-set method's current point
-    ones: Floats
+    ones: Floats  # room to solve for the constraint Σp = 1
     is_free: Flags  # by node
 
 
 @kernel
-def new_simplex(nodes: int) -> Simplex:
+def new_active_set(nodes: int) -> ActiveSet:
     """Allocate the workspace for a lattice."""
     side = room(nodes)
-    upper = np.zeros((side, side | TILE_COLUMNS))  # rows an odd number of cache lines apart do not evict each other
+    upper = tiled_zeros(nodes, nodes)
     places, vectors = np.zeros((2, side), np.int64), np.zeros((3, side))
-    return Simplex(upper, places[0], places[1], vectors[0], vectors[1], vectors[2], np.zeros(nodes, np.bool_))
+    return ActiveSet(upper, places[0], places[1], vectors[0], vectors[1], vectors[2], np.zeros(nodes, np.bool_))
 
 
 @kernel(allocates=False)
-def minimise(work: Simplex, table: Floats, offsets: Integers, linear: Floats, guess: Singles) -> int:
+def minimise(work: ActiveSet, table: Floats, offsets: Integers, linear: Floats, guess: Singles) -> int:
     """Find the optimum, and return its number of free nodes; or 0 if rounding defeats the search."""
     nodes = len(offsets)
     size = _start(work, offsets, guess)
@@ -77,7 +70,7 @@ def minimise(work: Simplex, table: Floats, offsets: Integers, linear: Floats, gu
 
 
 @kernel(allocates=False)
-def clip_free_minimum(work: Simplex, table: Floats, offsets: Integers, linear: Floats) -> int:
+def clip_free_minimum(work: ActiveSet, table: Floats, offsets: Integers, linear: Floats) -> int:
     """Minimise without constraints, drop the negative masses and rescale the rest. Return as `minimise` does."""
     nodes = len(offsets)
     gather(table, offsets, nodes, 0, work.upper)
@@ -94,7 +87,7 @@ def clip_free_minimum(work: Simplex, table: Floats, offsets: Integers, linear: F
 
 
 @kernel(allocates=False)
-def _start(work: Simplex, offsets: Integers, guess: Singles) -> int:
+def _start(work: ActiveSet, offsets: Integers, guess: Singles) -> int:
     """Free the origin and the nodes that have mass in the guess, heaviest first, in a few coarse classes."""
     nodes = len(offsets)
     for k in range(nodes):
@@ -110,7 +103,7 @@ def _start(work: Simplex, offsets: Integers, guess: Singles) -> int:
 
 
 @kernel(allocates=False)
-def _solve_on_free(work: Simplex, size: int, linear: Floats) -> float:
+def _solve_on_free(work: ActiveSet, size: int, linear: Floats) -> float:
     """Solve Hp = h + μ·1 on the free nodes, and return the μ that makes Σp = 1."""
     masses, ones = work.masses, work.ones
     for i in range(size):
@@ -130,7 +123,7 @@ def _solve_on_free(work: Simplex, size: int, linear: Floats) -> float:
 
 @kernel(allocates=False)
 def _free_downhill_nodes(
-    work: Simplex, size: int, table: Floats, offsets: Integers, linear: Floats, multiplier: float
+    work: ActiveSet, size: int, table: Floats, offsets: Integers, linear: Floats, multiplier: float
 ) -> int:
     """Append the bound nodes at which mass would lower the cost, and return the new number of free nodes."""
     tolerance = _SLOPE_TOLERANCE * table[len(table) // 2]
@@ -145,7 +138,7 @@ def _free_downhill_nodes(
 
 
 @kernel(allocates=False)
-def _clip_to_feasible(work: Simplex, size: int) -> None:
+def _clip_to_feasible(work: ActiveSet, size: int) -> None:
     mass = 0.0
     for i in range(size):
         mass += max(work.masses[i], 0.0)
@@ -154,7 +147,7 @@ def _clip_to_feasible(work: Simplex, size: int) -> None:
 
 
 @kernel(allocates=False)
-def _walk_to_boundary(work: Simplex, size: int) -> None:
+def _walk_to_boundary(work: ActiveSet, size: int) -> None:
     """Move the feasible point towards the solution until a node empties. Only such nodes stay negative."""
     masses, feasible, reach = work.masses, work.feasible, work.ones
     share = 1.0
@@ -167,7 +160,7 @@ def _walk_to_boundary(work: Simplex, size: int) -> None:
 
 
 @kernel(allocates=False)
-def _bind_negative_nodes(work: Simplex, factored: int, grown: int) -> tuple[int, int]:
+def _bind_negative_nodes(work: ActiveSet, factored: int, grown: int) -> tuple[int, int]:
     """Remove the nodes of negative mass. Return how many are left, and how many of the factored have not moved."""
     size, unchanged = 0, factored
     for i in range(grown):

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mri_pipelines.kernels.linalg.cholesky import from_start, room
+from mri_pipelines.kernels.linalg.indexing import from_start
+from mri_pipelines.kernels.linalg.tiles import room
 from mri_pipelines.kernels.runtime.jit import Floats, Integers, Singles, kernel
 from mri_pipelines.kernels.runtime.simd import SINGLE_LANES, load, multiply_add, splat, store, total, where_greater
 
