@@ -1,4 +1,7 @@
-"""The posterior distribution of the myelin water fraction, under a prior from physiology."""
+"""The posterior distribution of the myelin water fraction, under a prior from physiology.
+
+The method is derived in `mri_pipelines.kernels.t2.posterior`. This module prepares its voxels.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,32 +10,52 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mri_pipelines.errors import warn
-from mri_pipelines.kernels.runtime.jit import Floats
-from mri_pipelines.kernels.t2.posterior import pools
+from mri_pipelines.kernels.runtime.jit import Floats, Integers
+from mri_pipelines.kernels.t2.posterior import summary
 from mri_pipelines.t2.decays import checked_inputs
 from mri_pipelines.t2.methods.posterior.prior import ANGLE_STEP, Prior
 from mri_pipelines.t2.myelin_options import PosteriorOptions
-from mri_pipelines.t2.unregularised import FreeFitter
+from mri_pipelines.t2.unregularised import FreeFit, FreeFitter
 from mri_pipelines.voxels import STATUS_OUTPUT, Output, Status, map_voxels
 
 #: The least noise that is believed, beside the largest echo. No scanner follows the model more closely.
 _LEAST_NOISE = 1e-3
 _MAPS = ("mean", "std", "lower", "upper", "excess_misfit", "flip_angle", "noise_level")
 _BLOCK_SIZE = 2048
+#: The voxels that share a table of the prior: its index, and their places in the block.
+_Groups = list[tuple[int, Integers]]
 
 
 @dataclass(frozen=True)
 class MyelinPosterior:
-    """The result of `posterior`. Maps have the voxels' shape, and are NaN unless ``status`` is `Status.FITTED`."""
+    """The result of `posterior`. Maps have the voxels' shape, and are NaN unless ``status`` is `Status.FITTED`.
 
-    mean: NDArray[np.float64]  #: of the myelin water fraction, from 0 to 1
+    Attributes
+    ----------
+    mean, std : ndarray
+        The posterior mean and standard deviation of the myelin water fraction, from 0 to 1.
+    lower, upper : ndarray
+        The 90% interval: the 5th and 95th centiles, stretched where need be to hold the mean.
+    unexplained : ndarray of bool
+        Where ``excess_misfit`` is above ``options.unexplained_above``, so that the numbers cannot be trusted.
+    excess_misfit : ndarray
+        The χ² of the best model of up to three pools, less that of unregularised NNLS.
+    flip_angle : ndarray
+        The refocusing angle of the unregularised fit, in degrees.
+    noise_level : ndarray
+        The noise's standard deviation from that fit's residuals, in the signal's units.
+    status : ndarray of uint8
+        A `Status` for each voxel.
+    """
+
+    mean: NDArray[np.float64]
     std: NDArray[np.float64]
-    lower: NDArray[np.float64]  #: the start of the 90% interval
-    upper: NDArray[np.float64]  #: its end
-    unexplained: NDArray[np.bool_]  #: where the model fits so much worse than a free fit that it cannot be trusted
-    excess_misfit: NDArray[np.float64]  #: the χ² of the best three-pool model less that of the free fit
-    flip_angle: NDArray[np.float64]  #: of the free fit (degrees)
-    noise_level: NDArray[np.float64]  #: from the free fit, in the signal's units
+    lower: NDArray[np.float64]
+    upper: NDArray[np.float64]
+    unexplained: NDArray[np.bool_]
+    excess_misfit: NDArray[np.float64]
+    flip_angle: NDArray[np.float64]
+    noise_level: NDArray[np.float64]
     status: NDArray[np.uint8]
 
 
@@ -44,10 +67,44 @@ def posterior(
     mask: ArrayLike | None = None,
     threads: int = 1,
 ) -> MyelinPosterior:
-    """Estimate the myelin water fraction of each magnitude decay of ``signal``, (..., echoes), with its uncertainty.
+    """Estimate the myelin water fraction of each decay, with its uncertainty.
 
-    The fraction is the myelin pool's share of all water. The noise level is unknown, and so is the refocusing angle
-    unless ``b1`` or ``options.flip_angle`` gives it, in degrees. Bad data are as in `t2map`, or have no positive fit.
+    A voxel holds tissue water, perhaps myelin water, and perhaps a third pool with a longer T2. The fraction is the
+    myelin pool's share of all water, averaged over all such mixtures by how well they explain the decay. The noise
+    level is unknown, and so is the refocusing angle unless it is given. No random numbers are drawn.
+
+    Parameters
+    ----------
+    signal : array_like, shape (..., echoes)
+        Magnitudes of at least 8 evenly spaced echoes, in any unit.
+    options : PosteriorOptions
+        The echo train and the prior, with times in seconds.
+    b1 : array_like, shape (...), optional
+        Each voxel's refocusing angle in degrees, in place of the search.
+    mask : array_like, shape (...), optional
+        The voxels to fit; by default all.
+    threads : int
+        How many threads to use. The result does not depend on it.
+
+    Returns
+    -------
+    MyelinPosterior
+        The fraction's mean, standard deviation and 90% interval, and how well the model fits. A voxel is bad data
+        as in `t2map`, and also if no positive distribution fits it.
+
+    References
+    ----------
+    The method is this package's own; the manual's page on myelin accuracy gives its prior and its errors. It sums over
+    its models by priority sampling: Duffield N, Lund C, Thorup M. Priority sampling for estimation of arbitrary subset
+    sums. J ACM 2007;54(6):32.
+
+    Examples
+    --------
+    >>> from mri_pipelines import t2
+    >>> brain = t2.phantom()
+    >>> fit = t2.posterior(brain.signal, t2.PosteriorOptions(te=brain.te), mask=brain.mask)
+    >>> fit.mean.shape == brain.mask.shape
+    True
     """
     inputs = checked_inputs(signal, b1, options)
     options.check_echoes(inputs[0].shape[-1])
@@ -69,41 +126,64 @@ class _Estimator:
 
     def fit(self, echoes: Floats, angles: Floats | None = None) -> dict[str, NDArray[Any]]:
         """Return the results for (voxels, echoes)."""
-        free, prior, n_echoes = self._free.fit(echoes, angles), self._prior, echoes.shape[1]
+        free = self._free.fit(echoes, angles)
         indices = np.rint(free.flip_angle / ANGLE_STEP).astype(np.int64)
-        order = np.argsort(indices)
-        found, starts = np.unique(indices[order], return_index=True)
-        groups = list(zip(found.tolist(), np.split(order, starts[1:]), strict=False))
+        groups = _group(indices)
+        decays, directions = self._at_table_angles(free, groups, free.flip_angle - indices * ANGLE_STEP)
+        variances = np.maximum(free.noise_level, _LEAST_NOISE) ** 2
+        # The misfit that the decay would have gained from the least noise that is believed.
+        added_misfits = echoes.shape[1] * np.maximum(variances - free.noise_level**2, 0)
+        block = summary.Voxels(decays, directions, self._stiffnesses(free, variances), added_misfits)
 
+        models = self._prior.models
+        work, found = summary.new_work(models), summary.Summaries(*np.empty((5, len(decays))))
+        for index, voxels in groups:
+            summary.summarise_voxels(voxels, block, self._prior.table(index).curves, models, work, found)
+        return self._maps(free, found, variances)
+
+    def _at_table_angles(self, free: FreeFit, groups: _Groups, remainders: Floats) -> tuple[Floats, Floats]:
+        """Return the decays as they would be at their tables' angles, and the unit directions D in which they move.
+
+        ``remainders`` are the degrees from each table's angle to the voxel's. An unknown angle can explain all of a
+        decay that lies along D, so that part is taken out. For a known angle, D is zero.
+        """
         slopes = np.empty_like(free.decays)
         for index, voxels in groups:  # not BLAS, whose rounding depends on a row's place in the matrix
-            slopes[voxels] = np.einsum("vj,ej->ve", free.distribution[voxels], prior.table(index).slopes)
-        decays = free.decays - slopes * (free.flip_angle - indices * ANGLE_STEP)[:, np.newaxis]
+            slopes[voxels] = np.einsum("vj,ej->ve", free.distribution[voxels], self._prior.table(index).slopes)
+        decays = free.decays - slopes * remainders[:, np.newaxis]
         directions = np.zeros_like(decays)
         if not self._known_angle:
             lengths = np.linalg.norm(slopes, axis=1, keepdims=True)
             np.divide(slopes, lengths, out=directions, where=lengths > 0)
             decays -= directions * np.einsum("ve,ve->v", decays, directions)[:, np.newaxis]
+        return decays, directions
 
-        variances = np.maximum(free.noise_level, _LEAST_NOISE) ** 2
-        is_tissue = self._free.t2_times < np.sqrt(self._options.prior_long_t2[0] * self._options.prior_tissue_t2[1])
-        tissue = 0.85 * np.einsum("vj,j->v", free.distribution, is_tissue.astype(float)) + 0.01
-        added_misfits = n_echoes * np.maximum(variances - free.noise_level**2, 0)
-        block = (decays, directions, variances / (tissue * prior.shift_spread) ** 2, added_misfits)
-        work, results = pools.new_work(prior.models), np.empty((len(decays), len(pools.RESULTS)))
-        for index, voxels in groups:
-            table = prior.table(index)
-            pools.summarise_voxels(voxels, table.curves, table.gram, prior.models, block, work, results)
+    def _stiffnesses(self, free: FreeFit, variances: Floats) -> Floats:
+        """Return κ = σ²/Var(s), where s is the tissue water's amplitude times the shift of its log T2.
 
-        mean, std, lower, upper, misfit = results.T
-        excess = (misfit - free.misfit) / variances
-        mean = np.clip(mean, 0, self._options.prior_myelin_max)
+        The amplitude is not known yet. It is guessed as most of the water that is not fluid, and never as none.
+        """
+        fluid_from = np.sqrt(self._options.prior_long_t2[0] * self._options.prior_tissue_t2[1])
+        is_not_fluid = (self._free.t2_times < fluid_from).astype(float)
+        tissue = 0.85 * np.einsum("vj,j->v", free.distribution, is_not_fluid) + 0.01
+        return np.asarray(variances / (tissue * self._prior.shift_spread) ** 2)
+
+    def _maps(self, free: FreeFit, found: summary.Summaries, variances: Floats) -> dict[str, NDArray[Any]]:
+        """Return the results of all voxels of the block, from those of the fitted ones."""
+        excess = (found.misfit - free.misfit) / variances
+        mean = np.clip(found.mean, 0, self._options.prior_myelin_max)
         # Where no myelin is nearly certain, the mean can lie beyond the 95th centile.
-        lower, upper = np.minimum(lower, mean), np.maximum(upper, mean)
-        columns = np.stack([mean, std, lower, upper, excess, free.flip_angle, free.noise_level * free.scale])
+        lower, upper = np.minimum(found.lower, mean), np.maximum(found.upper, mean)
+        columns = np.stack([mean, found.std, lower, upper, excess, free.flip_angle, free.noise_level * free.scale])
         is_finite = np.isfinite(columns).all(axis=0)
-        maps = np.full((len(_MAPS), len(echoes)), np.nan)
+        maps = np.full((len(_MAPS), len(free.status)), np.nan)
         maps[:, free.voxels[is_finite]] = columns[:, is_finite]
         free.status[free.voxels[~is_finite]] = Status.NOT_CONVERGED
         named = dict(zip(_MAPS, maps, strict=True))
         return named | {"unexplained": named["excess_misfit"] > self._options.unexplained_above, "status": free.status}
+
+
+def _group(indices: Integers) -> _Groups:
+    order = np.argsort(indices)
+    found, starts = np.unique(indices[order], return_index=True)
+    return list(zip(found.tolist(), np.split(order, starts[1:]), strict=False))
