@@ -30,6 +30,8 @@ _PACKAGE = "mri_pipelines.kernels"
 _KERNELS = Path(kernels.__file__).parent
 #: An import statement at any depth. Parsing only these is much quicker than parsing whole files at every start.
 _IMPORT = re.compile(r"^[ \t]*((?:from +[\w.]+ +)?import +(?:\([^)]*\)|.*))", re.MULTILINE)
+#: A disk that fails, or a numba whose private methods have gone or changed. Either only costs a compilation.
+_UNUSABLE = (OSError, AttributeError, TypeError)
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 #: Read but never written: the container puts the kernels that it compiled ahead here.
 _PRECOMPILED = Path(sys.prefix, "share", "mri-pipelines", "kernels")
@@ -47,10 +49,10 @@ class KernelCache(NullCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         """Return the compiled code for a signature, or None if it must be compiled."""
-        target_context.refresh()
-        name = self._file_name(sig, target_context.codegen())
         for folder in filter(None, (cache_folder(), _PRECOMPILED)):
-            with contextlib.suppress(OSError):
+            with contextlib.suppress(*_UNUSABLE):
+                target_context.refresh()
+                name = self._file_name(sig, target_context.codegen())
                 stored = (folder / name).read_bytes()
                 checksum, payload = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
                 if checksum == hashlib.sha256(payload).digest():
@@ -60,13 +62,13 @@ class KernelCache(NullCache):
 
     def save_overload(self, sig: Any, cres: Any) -> None:
         """Store compiled code if that is possible; a full disk only costs the next run its compilation."""
-        folder = cache_folder()
-        if folder is None or cres.library.has_dynamic_globals:
-            return
-        payload = serialize.dumps(cres._reduce())
-        path = folder / self._file_name(sig, cres.codegen)
-        partial = path.with_suffix(f".{os.urandom(8).hex()}")
-        with contextlib.suppress(OSError):
+        with contextlib.suppress(*_UNUSABLE):
+            folder = cache_folder()
+            if folder is None or cres.library.has_dynamic_globals:
+                return
+            payload = serialize.dumps(cres._reduce())
+            path = folder / self._file_name(sig, cres.codegen)
+            partial = path.with_suffix(f".{os.urandom(8).hex()}")
             try:
                 partial.write_bytes(hashlib.sha256(payload).digest() + payload)
                 partial.replace(path)

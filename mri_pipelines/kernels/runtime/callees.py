@@ -5,28 +5,25 @@ the same to a copy inside each caller, and each caller's caller. Here that happe
 calls, which halves the wait of a first run. Constant arguments do not give a callee a second signature either.
 A kernel may not call itself, nor be passed to another as an argument.
 
-This leans on numba's internals, so a release that it has not been tested with compiles in numba's own way.
+This leans on numba's internals, so `jit.py` imports it only under a release that it has been tested with.
 """
 
 import functools
 import gc
 from typing import Any
 
-import numba
 from numba.core import codegen, compiler, types
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 from numba.core.typing.templates import AbstractTemplate
 from numba.extending import lower_builtin
 
-_NEWEST_TESTED_NUMBA = (0, 68)
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 
 def compile_with_callers(dispatcher: Any) -> None:
     """Make a new dispatcher leave its optimisation and machine code to the kernels that call it."""
-    if numba.version_info.short <= _NEWEST_TESTED_NUMBA:
-        dispatcher.__class__ = _KernelDispatcher
+    dispatcher.__class__ = _KernelDispatcher
 
 
 class _Unfinished(codegen.JITCodeLibrary):
