@@ -20,6 +20,7 @@ from mri_pipelines.io.results.derivatives import Destination
 from mri_pipelines.io.results.settings import format_settings, read_settings
 from mri_pipelines.options import Settings, describe_all
 from mri_pipelines.reports.page import Report, Section, Table, write_report
+from mri_pipelines.workflows.options import FOR_GIVEN_MASKS
 from mri_pipelines.workflows.pipelines import PIPELINE_OPTIONS, planner
 from mri_pipelines.workflows.plan import Plan
 
@@ -64,7 +65,9 @@ class Study:
             raise InputError(f"{root} has no folder {', '.join(unknown)}. Check the participant labels.")
         check_output_folder(self.output, [root for _, root in self.links])
         use_b1 = self.settings["t2"].get("b1_unit") is not None
-        resampling = [pipeline for pipeline, settings in self.settings.items() if settings.get("resample_mask")]
+        resampling = [
+            pipeline for pipeline, settings in self.settings.items() if any(map(settings.get, FOR_GIVEN_MASKS))
+        ]
         jobs = {
             label: Participant(label, self.dataset, self.derivatives, self.selection, resampling).jobs(use_b1=use_b1)
             for label in labels or self.dataset.participants()
@@ -115,7 +118,7 @@ class Study:
     def _settings_of(self, job: Job) -> Settings:
         settings = self.settings[job.pipeline]
         # One set of options serves scans with a mask and scans without.
-        return {**settings, "auto_mask" if job.scan.mask else "resample_mask": False}
+        return {**settings, **dict.fromkeys(["auto_mask"] if job.scan.mask else FOR_GIVEN_MASKS, False)}
 
     def _plan(self, job: Job) -> Plan:
         for note in job.notes:

@@ -53,9 +53,9 @@ class Resources:
 
     def __post_init__(self) -> None:
         if not 1 <= self.chunks <= MAX_CHUNKS:
-            raise InputError(f"chunks is {self.chunks}, but must be from 1 to {MAX_CHUNKS}.")
+            raise InputError(f"`chunks` is {self.chunks}, but must be from 1 to {MAX_CHUNKS}.")
         if self.threads < 1:
-            raise InputError(f"threads is {self.threads}, but must be at least 1.")
+            raise InputError(f"`threads` is {self.threads}, but must be at least 1.")
 
     def node(
         self,
@@ -107,8 +107,8 @@ def connect_mask(
         mask = resources.reader(BrainMask(volumes=list(volumes)), "brain_mask", grid_bytes=70, light=False)
         workflow.connect(inputnode, "in_files", mask, "in_files")
         return (mask, "mask_file"), [(mask, "mask_file")]
-    if options.resample_mask:
-        mask = resources.reader(ResampleMask(), "resample_mask", grid_bytes=40, light=False)
+    if options.resample_mask or options.mask_by_index:
+        mask = resources.reader(ResampleMask.from_options(options), "resample_mask", grid_bytes=40, light=False)
         workflow.connect([(inputnode, mask, [("in_files", "reference_files"), ("mask_file", "in_file")])])
         return (mask, "mask_file"), []
     return (inputnode, "mask_file"), []

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 from nipype import Workflow
+from numpy.typing import NDArray
 
 from mri_pipelines.errors import InputError
 from mri_pipelines.interfaces.preprocessing.masks import bright_object
@@ -20,7 +21,7 @@ from mri_pipelines.io.images.reading import read_mask
 from mri_pipelines.io.images.series import Series
 from mri_pipelines.io.results.derivatives import Destination
 from mri_pipelines.workflows.nodes import ScanSize
-from mri_pipelines.workflows.options import MaskOptions
+from mri_pipelines.workflows.options import FOR_GIVEN_MASKS, MaskOptions
 
 _COARSE_LENGTH = 48
 _MASK_MARGIN = 1.25
@@ -45,15 +46,21 @@ def measure_scan(
 ) -> ScanSize:
     """Check a scan's mask, and return the scan's size. That of a mask yet to be made is judged by ``mask_volume``."""
     if mask is not None and options.auto_mask:
-        raise InputError(f"{mask} was given as the mask, but auto_mask would make another. Drop one of them.")
-    if mask is None and options.resample_mask:
-        raise InputError("resample_mask needs a mask. Give one, or drop the option.")
-    masked = int(read_mask(mask, series.grid, resample=options.resample_mask).sum())
+        raise InputError(f"{mask} was given as the mask, but `auto_mask` would make another. Drop one of them.")
+    for name in FOR_GIVEN_MASKS:
+        if mask is None and getattr(options, name):
+            raise InputError(f"`{name}` needs a mask. Give one, or drop the option.")
+    masked = int(given_mask(series, mask, options).sum())
     if options.auto_mask and mask_volume is not None:
         masked = _expected_voxels(series, mask_volume)
     whole = [image for image in series.images if not isinstance(image, NiftiImage)]
     held = sum(2 * image.grid.size * image.n_volumes * image.dtype.itemsize for image in whole)
     return ScanSize(series.grid.size, masked, series.n_volumes, series.dtype.itemsize, held)
+
+
+def given_mask(series: Series, mask: PathLike | None, options: MaskOptions) -> NDArray[np.bool_]:
+    """Return the mask that was given on the scan's grid, (x, y, z), or else all voxels."""
+    return read_mask(mask, series.grid, resample=options.resample_mask, by_index=options.mask_by_index)
 
 
 def _expected_voxels(series: Series, place: int) -> int:
