@@ -9,7 +9,7 @@ from scipy.ndimage import binary_dilation
 from mri_pipelines.kernels.runtime.jit import Floats
 from mri_pipelines.t2.brain_phantom import LESION, WHITE_MATTER, T2Phantom, phantom
 from mri_pipelines.t2.echo_model.basis import signed_basis
-from mri_pipelines.t2.options import EchoTrainOptions
+from mri_pipelines.t2.echo_model.options import EchoTrainOptions
 
 #: Each pool's share, T2 (s) and standard deviation of log T2, as arrays over voxels or as numbers. Myelin is first.
 Pools = list[tuple[Floats | float, Floats | float, Floats | float]]

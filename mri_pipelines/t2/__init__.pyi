@@ -1,6 +1,5 @@
 from .brain_phantom import T2Phantom as T2Phantom
 from .brain_phantom import phantom as phantom
-from .echo_model.basis import epg_basis as epg_basis
 from .echo_model.basis import epg_curve as epg_curve
 from .least_squares import RegularisedSolution as RegularisedSolution
 from .least_squares import lcurve_corner as lcurve_corner
@@ -10,15 +9,16 @@ from .least_squares import nnls_gcv as nnls_gcv
 from .least_squares import nnls_lcurve as nnls_lcurve
 from .least_squares import nnls_mdp as nnls_mdp
 from .least_squares import nnls_tikhonov as nnls_tikhonov
+from .methods.distribution.basis import epg_basis as epg_basis
 from .methods.distribution.fit import T2Fit as T2Fit
 from .methods.distribution.fit import t2map as t2map
+from .methods.distribution.options import T2MapOptions as T2MapOptions
+from .methods.distribution.options import T2PartOptions as T2PartOptions
 from .methods.distribution.parts import T2Parts as T2Parts
 from .methods.distribution.parts import t2part as t2part
 from .methods.posterior.fit import MyelinPosterior as MyelinPosterior
 from .methods.posterior.fit import posterior as posterior
+from .methods.posterior.options import PosteriorOptions as PosteriorOptions
 from .methods.spatial.fit import SpatialT2Fit as SpatialT2Fit
 from .methods.spatial.fit import spatial_t2map as spatial_t2map
-from .myelin_options import PosteriorOptions as PosteriorOptions
-from .myelin_options import SpatialOptions as SpatialOptions
-from .options import T2MapOptions as T2MapOptions
-from .options import T2PartOptions as T2PartOptions
+from .methods.spatial.options import SpatialOptions as SpatialOptions

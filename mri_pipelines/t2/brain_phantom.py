@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from mri_pipelines.errors import InputError
 from mri_pipelines.t2.echo_model.basis import signed_basis
-from mri_pipelines.t2.options import LEAST_ECHOES, EchoTrainOptions
+from mri_pipelines.t2.echo_model.options import LEAST_ECHOES, EchoTrainOptions
 
 AIR, FLUID, GREY_MATTER, WHITE_MATTER, LESION = range(5)
 _PROTON_DENSITIES = np.array([0.0, 1000.0, 830.0, 700.0, 800.0])

@@ -1,13 +1,13 @@
-"""What every fit does with its input first: checking it, leaving out bad voxels and normalising the rest."""
+"""What every method does with its input: checking it, and leaving out bad voxels."""
 
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mri_pipelines.errors import InputError
-from mri_pipelines.t2.options import LEAST_ECHOES, EchoTrainOptions
-from mri_pipelines.voxels import real_array
+from mri_pipelines.errors import InputError, warn
+from mri_pipelines.t2.echo_model.options import LEAST_ECHOES, EchoTrainOptions
+from mri_pipelines.voxels import Status, real_array
 
 _MOST_ECHOES = 4096
 _LARGEST_ANGLE = 360.0
@@ -40,3 +40,9 @@ def usable_voxels(
     usable = np.isfinite(largest) & np.isfinite(least) & (echoes[:, 0] > threshold)
     usable &= -least / _LARGEST_RATIO < np.where(largest > 0, largest, 1.0)
     return np.asarray(usable if angles is None else usable & (angles >= 0) & (angles <= _LARGEST_ANGLE))
+
+
+def warn_if_none_fitted(status: NDArray[np.uint8], options: EchoTrainOptions) -> None:
+    """Say why a fit has no result, if every voxel's ``status`` says so."""
+    if not (status == Status.FITTED).any():
+        warn(f"No voxel was fitted: none in the mask is finite with a first echo above {options.threshold:g}.")

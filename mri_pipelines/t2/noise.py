@@ -1,4 +1,4 @@
-"""The noise level of magnitude decays, and the floor that it lifts them by, both from their free fit."""
+"""The noise level of magnitude decays, and the floor that it lifts them by, both from unregularised NNLS."""
 
 import numpy as np
 from scipy.special import i0e, i1e

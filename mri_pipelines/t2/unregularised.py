@@ -1,4 +1,4 @@
-"""The unregularised fit from which the posterior and the spatial fit take each voxel's angle, noise and scale."""
+"""Unregularised NNLS, from which the posterior and the spatial fit take each voxel's angle, noise and scale."""
 
 from dataclasses import dataclass
 
@@ -6,16 +6,17 @@ import numpy as np
 
 from mri_pipelines.kernels.runtime.jit import Bytes, Floats, Integers
 from mri_pipelines.options import describe
+from mri_pipelines.t2.echo_model.options import EchoTrainOptions
 from mri_pipelines.t2.methods.distribution.fit import DistributionFitter
+from mri_pipelines.t2.methods.distribution.options import T2MapOptions
 from mri_pipelines.t2.noise import noise_floor, noise_levels
-from mri_pipelines.t2.options import EchoTrainOptions, T2MapOptions
 from mri_pipelines.voxels import Status
 
 _T2_RANGE = (0.005, 4.0)
 
 
 @dataclass(frozen=True)
-class FreeFit:
+class UnregularisedFit:
     """``status`` is of all voxels. The rest are of the fitted ``voxels``, for a largest echo of 1."""
 
     status: Bytes
@@ -29,7 +30,7 @@ class FreeFit:
     misfit: Floats  #: the sum of squared residuals
 
 
-class FreeFitter:
+class UnregularisedFitter:
     """Fits blocks of voxels of one protocol, from any number of threads."""
 
     def __init__(self, n_echoes: int, train: EchoTrainOptions, *, known_angle: bool) -> None:
@@ -38,7 +39,7 @@ class FreeFitter:
         self.t2_times, self._known_angle = options.t2_times, known_angle
         self._fitter = DistributionFitter(n_echoes, options, search=not known_angle)
 
-    def fit(self, echoes: Floats, angles: Floats | None = None) -> FreeFit:
+    def fit(self, echoes: Floats, angles: Floats | None = None) -> UnregularisedFit:
         """Fit (voxels, echoes). Both arrays may be changed."""
         fit = self._fitter.fit(echoes, angles)
         status = fit["status"]
@@ -51,6 +52,9 @@ class FreeFitter:
         levels = noise_levels(decays, curves, np.count_nonzero(distribution, axis=1) + (not self._known_angle))
         floor, misfit = noise_floor(curves, levels), np.square(decays - curves).sum(axis=1)
         angles = fit["flip_angle"][voxels]
-        return FreeFit(
+        return UnregularisedFit(
             status, voxels, scale[:, 0], decays - floor, curves - floor, distribution, angles, levels, misfit
         )
+
+
+FreeFitter = UnregularisedFitter  # its former name, which the posterior still imports

@@ -7,21 +7,8 @@ from mri_pipelines import t2
 from mri_pipelines.errors import InputError
 from mri_pipelines.interfaces.base import VoxelInterface
 from mri_pipelines.interfaces.specs import MaskedInputSpec, map_file, option_trait, status_file
-from mri_pipelines.t2.options import EchoTrainOptions, T2MapOptions, T2PartOptions
-
-
-class EchoTrainInputSpec(MaskedInputSpec):
-    """Inputs of every fit of a multi-echo scan."""
-
-    in_file = File(exists=True, mandatory=True, desc="magnitude echoes in order, one volume each")
-    b1_file = File(exists=True, xor=["flip_angle"], desc="each voxel's refocusing angle, on the same grid (degrees)")
-    te = option_trait(EchoTrainOptions, "te")
-    dropped_echoes = option_trait(EchoTrainOptions, "dropped_echoes")
-    t1 = option_trait(EchoTrainOptions, "t1")
-    threshold = option_trait(EchoTrainOptions, "threshold")
-    flip_angle = option_trait(EchoTrainOptions, "flip_angle", xor=["b1_file"])
-    min_flip_angle = option_trait(EchoTrainOptions, "min_flip_angle")
-    control_angle = option_trait(EchoTrainOptions, "control_angle")
+from mri_pipelines.interfaces.t2.base import EchoTrainInputSpec, EchoTrainInterface
+from mri_pipelines.t2.methods.distribution.options import T2MapOptions, T2PartOptions
 
 
 class _T2MapInputSpec(EchoTrainInputSpec):
@@ -51,7 +38,7 @@ class _T2MapOutputSpec(TraitedSpec):
     status = status_file("param-status_T2fit")
 
 
-class T2Map(VoxelInterface):
+class T2Map(EchoTrainInterface):
     """Fit a T2 distribution in each voxel, with stimulated echoes corrected."""
 
     input_spec = _T2MapInputSpec
@@ -59,7 +46,7 @@ class T2Map(VoxelInterface):
 
     def _run(self) -> None:
         signal = self._read(self.inputs.in_file)
-        b1 = self._read(self.inputs.b1_file)[:, 0] if self._given("b1_file") else None
+        b1 = self._read_angles()
         fit = t2.t2map(signal, self._options(T2MapOptions), b1=b1, threads=self.inputs.num_threads)
         self._write("distribution", fit.distribution, T2Times=fit.t2_times, EchoTimes=fit.echo_times)
         for output in self.output_spec().copyable_trait_names():

@@ -4,10 +4,9 @@ import numpy as np
 from nipype.interfaces.base import TraitedSpec
 
 from mri_pipelines import t2
-from mri_pipelines.interfaces.base import VoxelInterface
 from mri_pipelines.interfaces.specs import map_file, option_trait, status_file
-from mri_pipelines.interfaces.t2.distribution import EchoTrainInputSpec
-from mri_pipelines.t2.myelin_options import PosteriorOptions
+from mri_pipelines.interfaces.t2.base import EchoTrainInputSpec, EchoTrainInterface
+from mri_pipelines.t2.methods.posterior.options import PosteriorOptions
 
 
 class _T2PosteriorInputSpec(EchoTrainInputSpec):
@@ -40,7 +39,7 @@ class _T2PosteriorOutputSpec(TraitedSpec):
         "desc-posterior_param-unexplained_T2fit", "1 where the posterior's model does not explain the decay", "label"
     )
     excess_misfit = map_file(
-        "desc-posterior_param-excess_T2fit", "χ² of the best model less that of the free fit", "1", outside=np.nan
+        "desc-posterior_param-excess_T2fit", "χ² of the best model less that of unregularised NNLS", "1", outside=np.nan
     )
     noise_level = map_file(
         "desc-posterior_param-noise_T2fit", "standard deviation of the noise", "arbitrary", outside=np.nan
@@ -48,7 +47,7 @@ class _T2PosteriorOutputSpec(TraitedSpec):
     status = status_file("desc-posterior_param-status_T2fit")
 
 
-class T2Posterior(VoxelInterface):
+class T2Posterior(EchoTrainInterface):
     """Estimate each voxel's myelin water fraction with its uncertainty, under a prior from physiology."""
 
     input_spec = _T2PosteriorInputSpec
@@ -56,7 +55,7 @@ class T2Posterior(VoxelInterface):
 
     def _run(self) -> None:
         signal = self._read(self.inputs.in_file)
-        b1 = self._read(self.inputs.b1_file)[:, 0] if self._given("b1_file") else None
+        b1 = self._read_angles()
         fit = t2.posterior(signal, self._options(PosteriorOptions), b1=b1, threads=self.inputs.num_threads)
         for output in ("mean", "std", "lower", "upper"):
             self._write(output, 100 * getattr(fit, output))

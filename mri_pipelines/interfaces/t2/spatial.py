@@ -3,12 +3,12 @@
 import numpy as np
 from nipype.interfaces.base import TraitedSpec
 
-from mri_pipelines.interfaces.base import VoxelInterface
 from mri_pipelines.interfaces.specs import map_file, option_trait, status_file
-from mri_pipelines.interfaces.t2.distribution import EchoTrainInputSpec, T2Part
+from mri_pipelines.interfaces.t2.base import EchoTrainInputSpec, EchoTrainInterface
+from mri_pipelines.interfaces.t2.distribution import T2Part
 from mri_pipelines.io.images.reading import read_mask
-from mri_pipelines.t2.myelin_options import SpatialOptions
-from mri_pipelines.t2.options import T2MapOptions
+from mri_pipelines.t2.methods.distribution.options import T2MapOptions
+from mri_pipelines.t2.methods.spatial.options import SpatialOptions
 
 _UNUSED_OPTIONS = ("reg", "chi2_factor", "noise_level", "n_angles", "n_angles_min", "legacy", "save_curves")
 
@@ -26,11 +26,13 @@ class _SpatialT2MapOutputSpec(TraitedSpec):
         "desc-spatialdist_T2map", "spatially regularised T2 distribution, one volume a bin", "arbitrary", outside=np.nan
     )
     flip_angle = map_file("desc-spatial_param-flipangle_T2fit", "smoothed refocusing angle", "degrees", outside=np.nan)
-    weight = map_file("desc-spatial_param-weight_T2fit", "mean weight of the ties to neighbours", "1", outside=np.nan)
+    weight = map_file(
+        "desc-spatial_param-weight_T2fit", "mean weight of the differences from neighbours", "1", outside=np.nan
+    )
     status = status_file("desc-spatial_param-status_T2fit")
 
 
-class SpatialT2Map(VoxelInterface):
+class SpatialT2Map(EchoTrainInterface):
     """Fit the T2 distributions of each slice together, smoothed between neighbours within a tissue."""
 
     input_spec = _SpatialT2MapInputSpec
@@ -41,7 +43,7 @@ class SpatialT2Map(VoxelInterface):
 
         image = self._open(self.inputs.in_file)
         signals, mask = self._read(image), read_mask(self._given("mask_file"), image.grid)
-        b1 = self._read(self.inputs.b1_file)[:, 0] if self._given("b1_file") else None
+        b1 = self._read_angles()
         options, spatial = self._options(T2MapOptions), self._options(SpatialOptions)
         for name in _UNUSED_OPTIONS:  # a sidecar must not claim them
             del self._used_options[name]

@@ -11,29 +11,40 @@ from mri_pipelines.kernels.runtime.simd import padded
 from mri_pipelines.kernels.scalar.cubics import new_curve
 from mri_pipelines.kernels.t2 import flip_angle
 from mri_pipelines.t2.echo_model.basis import signed_basis
-from mri_pipelines.t2.options import T2MapOptions
+from mri_pipelines.t2.echo_model.options import EchoTrainOptions
 
 _STEP = 0.005  # degrees, of a fourth-order difference that then errs by about 1e-13
 
 
 class AngleFinder:
-    """Holds the basis on the grid of angles, which all voxels share."""
+    """Holds the basis on the grid of ``angles`` (degrees), which all voxels share.
 
-    def __init__(self, n_echoes: int, options: T2MapOptions) -> None:
-        self._legacy = options.legacy
-        angles, t2_times = options.search_angles, options.t2_times
-        m, n = padded(n_echoes, STRIP), padded(options.n_t2, STRIP)
+    ``n_first`` of them are tried before the search narrows. ``legacy`` interpolates by a spline, without slopes.
+    """
+
+    def __init__(
+        self,
+        n_echoes: int,
+        t2_times: NDArray[np.float64],
+        train: EchoTrainOptions,
+        angles: NDArray[np.float64],
+        *,
+        n_first: int,
+        legacy: bool,
+    ) -> None:
+        self._legacy, n_t2 = legacy, len(t2_times)
+        m, n = padded(n_echoes, STRIP), padded(n_t2, STRIP)
         columns, derivatives = aligned_zeros(2, len(angles), n, m)
         grams = aligned_zeros(len(angles), n, n)
         for index, angle in enumerate(angles):
             echoes, far_left, left, right, far_right = (
-                signed_basis(n_echoes, angle + steps * _STEP, t2_times, options).T for steps in (0, -2, -1, 1, 2)
+                signed_basis(n_echoes, angle + steps * _STEP, t2_times, train).T for steps in (0, -2, -1, 1, 2)
             )
             slopes = (8 * (right - left) - (far_right - far_left)) / (12 * _STEP)
-            columns[index, : options.n_t2, :n_echoes] = np.abs(echoes)
-            derivatives[index, : options.n_t2, :n_echoes] = np.sign(echoes) * slopes
+            columns[index, :n_t2, :n_echoes] = np.abs(echoes)
+            derivatives[index, :n_t2, :n_echoes] = np.sign(echoes) * slopes
             form_gram(grams[index], columns[index], n_echoes)
-        first = _first_indices(len(angles), options.first_angles)
+        first = _first_indices(len(angles), n_first)
         self._grid = flip_angle.AngleGrid(angles, columns, grams, derivatives, first)
 
     def find(self, decays: NDArray[np.float64]) -> tuple[NDArray[np.float64], Indices]:

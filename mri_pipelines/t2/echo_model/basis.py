@@ -11,7 +11,7 @@ from mri_pipelines.kernels.linalg.rows import aligned_zeros
 from mri_pipelines.kernels.runtime.jit import Floats
 from mri_pipelines.kernels.runtime.simd import LANES, padded
 from mri_pipelines.kernels.t2 import epg
-from mri_pipelines.t2.options import EchoTrainOptions, T2MapOptions
+from mri_pipelines.t2.echo_model.options import EchoTrainOptions
 
 # The last of m echoes oscillates m times as the angle turns once, so a cell is this many degrees over m wide.
 # Its polynomials then err by about 1e-13.
@@ -27,7 +27,7 @@ def epg_curve(
 
     α is ``flip_angle`` and β is ``control_angle``, in degrees. At 180° both, the curve is exp(−t/T2).
     """
-    _check_train(n_echoes, flip_angle, control_angle)
+    check_train(n_echoes, flip_angle, control_angle)
     if not (0 < te < np.inf and t2 > 0 and t1 > 0):
         raise InputError(f"te, t2 and t1 are {te}, {t2} and {t1}, but must all be positive.")
     times = np.array([t2], dtype=np.float64)
@@ -35,13 +35,8 @@ def epg_curve(
     return np.abs(echoes[:, 0])
 
 
-def epg_basis(n_echoes: int, flip_angle: float, options: T2MapOptions) -> NDArray[np.float64]:
-    """Return the (n_echoes, n_t2) matrix that turns a T2 distribution into echoes, at ``flip_angle`` in degrees."""
-    _check_train(n_echoes, flip_angle)
-    return np.abs(signed_basis(n_echoes, flip_angle, options.t2_times, options))
-
-
-def _check_train(n_echoes: int, *angles: float) -> None:
+def check_train(n_echoes: int, *angles: float) -> None:
+    """Raise `InputError` unless ``n_echoes`` is a count and ``angles`` are finite."""
     if not isinstance(n_echoes, numbers.Integral) or n_echoes < 1:
         raise InputError(f"n_echoes is {n_echoes!r}, but must be a whole number of at least 1.")
     if not np.isfinite(angles).all():

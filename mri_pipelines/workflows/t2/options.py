@@ -3,10 +3,9 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from mri_pipelines.options import Options, option
-from mri_pipelines.t2.myelin_options import PosteriorOptions, SpatialOptions
-from mri_pipelines.t2.options import T2MapOptions, T2PartOptions
+from mri_pipelines.options import option
 from mri_pipelines.workflows.options import MaskOptions
+from mri_pipelines.workflows.t2.methods import METHODS
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,12 +22,4 @@ class T2WorkflowOptions(MaskOptions):
     save_distribution: bool = option("write the T2 distribution", default=True)
 
 
-@dataclass(frozen=True, kw_only=True)
-class T2MethodOptions(Options):
-    """Which further estimates of myelin water a command makes, beside the default one."""
-
-    posterior: bool = option("also map the myelin water fraction's posterior mean, with a 90% interval", default=False)
-    spatial: bool = option("also fit distributions that are smoothed between neighbours of one tissue", default=False)
-
-
-T2_OPTIONS = (T2MapOptions, T2PartOptions, T2WorkflowOptions, T2MethodOptions, PosteriorOptions, SpatialOptions)
+T2_OPTIONS = (T2WorkflowOptions, *(options_class for method in METHODS for options_class in method.flags))

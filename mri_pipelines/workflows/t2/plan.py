@@ -2,22 +2,20 @@
 
 import dataclasses
 import math
-from typing import TypeVar
 
-from mri_pipelines.errors import InputError, blame, collect_warnings, warn
-from mri_pipelines.io.acquisition.echoes import read_echo_train
+from mri_pipelines.errors import InputError, collect_warnings, warn
+from mri_pipelines.io.acquisition.echoes import EchoTrain, read_echo_train
 from mri_pipelines.io.acquisition.scan import Scan
 from mri_pipelines.io.images.b1 import read_flip_angles
 from mri_pipelines.io.images.grid import Grid
 from mri_pipelines.io.results.derivatives import Destination
-from mri_pipelines.options import Options, Settings, check_settings, describe
-from mri_pipelines.t2.myelin_options import PosteriorOptions, SpatialOptions
-from mri_pipelines.t2.options import T2MapOptions, T2PartOptions
+from mri_pipelines.options import Options, Settings, check_settings, describe, describe_all
+from mri_pipelines.t2.echo_model.options import EchoTrainOptions
+from mri_pipelines.workflows.nodes import Resources
 from mri_pipelines.workflows.plan import Plan, measure_scan, record, set_inputs
-from mri_pipelines.workflows.t2.options import T2_OPTIONS, T2MethodOptions, T2WorkflowOptions
-from mri_pipelines.workflows.t2.workflow import init_t2_wf
-
-_Method = TypeVar("_Method", bound=Options)
+from mri_pipelines.workflows.t2.methods import METHODS
+from mri_pipelines.workflows.t2.options import T2_OPTIONS, T2WorkflowOptions
+from mri_pipelines.workflows.t2.workflow import wire_methods
 
 
 def plan_t2(scan: Scan, settings: Settings, destination: Destination, *, chunks: int = 1, threads: int = 1) -> Plan:
@@ -31,54 +29,43 @@ def plan_t2(scan: Scan, settings: Settings, destination: Destination, *, chunks:
             echo_times=options.echo_times,
             dropped_echoes=settings.get("dropped_echoes", 0),
         )
-        t2map = T2MapOptions.from_settings(settings | {"te": train.te})
-        t2part = T2PartOptions.from_settings(settings)
-        t2part.check_windows(t2map.t2_times)
-        posterior = _method("posterior", PosteriorOptions, settings | {"te": train.te})
-        spatial = _method("spatial", SpatialOptions, settings)
-        if posterior:
-            with blame(scan.images[0]):
-                posterior.check_echoes(train.series.n_volumes)
-        _check_degrees(t2map)
-        _check_b1(scan, train.series.grid, t2map, options)
+        chosen = _chosen_methods(settings | {"te": train.te}, train)
+        facts = EchoTrainOptions.from_settings(settings | {"te": train.te})
+        _check_degrees(facts)
+        _check_b1(scan, train.series.grid, facts, options)
         size = measure_scan(train.series, scan.mask, options, mask_volume=0)
     destination = record(destination, scan.files, notes)
     if settings.get("te") is None:
         destination = dataclasses.replace(destination, inferred=("te",))
-    workflow = init_t2_wf(
-        t2map=t2map,
-        t2part=t2part,
-        posterior=posterior,
-        spatial=spatial,
-        options=options,
-        volumes=train.series.picks,
-        chunks=chunks,
-        threads=threads,
-        size=size,
-        destination=destination,
-    )
+    workflow = wire_methods(chosen, options, train.series.picks, Resources(chunks, threads, size), destination)
     set_inputs(workflow, in_files=scan.images, mask_file=scan.mask, b1_file=scan.b1)
     return Plan("t2", workflow, destination)
 
 
-def _method(switch: str, options_class: type[_Method], settings: Settings) -> _Method | None:
-    """Return the options of a further method if it is turned on."""
-    if getattr(T2MethodOptions.from_settings(settings), switch):
-        return options_class.from_settings(settings)
-    idle = sorted(settings.keys() & describe(options_class).keys() - describe(T2MapOptions).keys())
-    if idle and switch not in settings:
-        warn(f"Without --{switch}, these options have no effect: {', '.join(idle)}.")
-    return None
+def _chosen_methods(settings: Settings, train: EchoTrain) -> dict[str, list[Options]]:
+    """Return the options of each method that runs, by its name, once it has accepted the scan."""
+    chosen: dict[str, list[Options]] = {}
+    for method in METHODS:
+        if method.switch is None or settings.get(method.name):
+            chosen[method.name] = [options_class.from_settings(settings) for options_class in method.options]
+            if method.check_scan:
+                method.check_scan(train, *chosen[method.name])
+        elif method.name not in settings:  # saved options spell out every switch, and need no remark
+            own = describe_all(method.options).keys() - describe(EchoTrainOptions).keys()
+            if idle := sorted(own & settings.keys()):
+                flag = method.name.replace("_", "-")
+                warn(f"Without --{flag}, these options have no effect: {', '.join(idle)}.")
+    return chosen
 
 
-def _check_degrees(t2map: T2MapOptions) -> None:
+def _check_degrees(facts: EchoTrainOptions) -> None:
     """The model allows any angle, but no scan refocuses by a few degrees."""
     for name in ("flip_angle", "control_angle"):
-        if (angle := getattr(t2map, name)) is not None and angle <= 2 * math.pi:
+        if (angle := getattr(facts, name)) is not None and angle <= 2 * math.pi:
             raise InputError(f"{name} is {angle:g}, which looks like radians or a ratio. Give it in degrees.")
 
 
-def _check_b1(scan: Scan, grid: Grid, t2map: T2MapOptions, options: T2WorkflowOptions) -> None:
+def _check_b1(scan: Scan, grid: Grid, facts: EchoTrainOptions, options: T2WorkflowOptions) -> None:
     if scan.b1 is None:
         if options.b1_unit:
             raise InputError("b1_unit is set, but there is no B1 map. Give one with --b1, or drop the option.")
@@ -86,7 +73,7 @@ def _check_b1(scan: Scan, grid: Grid, t2map: T2MapOptions, options: T2WorkflowOp
         raise InputError(
             f"{scan.b1}: the unit of a B1 map cannot be guessed. Give --b1-unit degrees, percent or ratio."
         )
-    elif t2map.flip_angle is not None:
+    elif facts.flip_angle is not None:
         raise InputError(f"{scan.b1} and flip_angle both give the refocusing angle. Drop one of them.")
     else:
         read_flip_angles(scan.b1, grid, options.b1_unit, resample=options.resample_b1)

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mri_pipelines.errors import warn
 from mri_pipelines.kernels.linalg import nnls
 from mri_pipelines.kernels.linalg.rows import STRIP, aligned_zeros
 from mri_pipelines.kernels.regularisation import corner
@@ -18,10 +17,10 @@ from mri_pipelines.kernels.regularisation.tikhonov import MAX_DOUBLINGS
 from mri_pipelines.kernels.runtime.simd import padded
 from mri_pipelines.kernels.scalar.cubics import new_curve
 from mri_pipelines.kernels.t2 import distributions
-from mri_pipelines.t2.decays import checked_inputs, usable_voxels
+from mri_pipelines.t2.decays import checked_inputs, usable_voxels, warn_if_none_fitted
 from mri_pipelines.t2.echo_model.angle_search import AngleFinder
 from mri_pipelines.t2.echo_model.basis import BasisCells
-from mri_pipelines.t2.options import T2MapOptions
+from mri_pipelines.t2.methods.distribution.options import T2MapOptions
 from mri_pipelines.voxels import STATUS_OUTPUT, Output, Status, map_voxels
 
 _MAPS = ("density", "mean_t2", "t2_variance", "flip_angle", "snr", "fnr", "residual_norm", "mu", "chi2_factor")
@@ -68,15 +67,18 @@ def t2map(
         outputs["curves"] = Output((n_echoes,))
     fitter = DistributionFitter(n_echoes, options, search=len(inputs) == 1)
     maps = map_voxels(fitter.fit, inputs, outputs, mask=mask, threads=threads, label="T2 fit", block_size=_BLOCK_SIZE)
-    if not (maps["status"] == Status.FITTED).any():
-        warn(f"No voxel was fitted: none in the mask is finite with a first echo above {options.threshold:g}.")
+    warn_if_none_fitted(maps["status"], options)
     return T2Fit(**maps, t2_times=options.t2_times, echo_times=options.times_of(n_echoes))
 
 
 @functools.lru_cache(1)
 def _tables(n_echoes: int, options: T2MapOptions, search: bool) -> tuple[BasisCells, AngleFinder | None]:
     """Keep the last protocol's tables, which cost as much as a thousand voxels: callers often go slice by slice."""
-    return BasisCells(n_echoes, options.t2_times, options), AngleFinder(n_echoes, options) if search else None
+    model = (n_echoes, options.t2_times, options)
+    if not search:
+        return BasisCells(*model), None
+    finder = AngleFinder(*model, options.search_angles, n_first=options.first_angles, legacy=options.legacy)
+    return BasisCells(*model), finder
 
 
 class DistributionFitter:

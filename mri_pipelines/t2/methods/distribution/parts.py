@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mri_pipelines.errors import InputError
-from mri_pipelines.t2.options import T2PartOptions, t2_grid
+from mri_pipelines.t2.bins import t2_grid
+from mri_pipelines.t2.methods.distribution.options import T2PartOptions
 from mri_pipelines.voxels import STATUS_OUTPUT, Output, Status, map_voxels, real_array
 
 _NORMAL_90TH_CENTILE = 1.2815515655446

@@ -6,29 +6,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.ndimage import gaussian_filter
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from mri_pipelines.errors import InputError, warn
 from mri_pipelines.kernels.runtime.jit import Bytes, Floats, Integers
-from mri_pipelines.smoothing.block_descent import relax
-from mri_pipelines.smoothing.graph import Graph, grid_edges
-from mri_pipelines.smoothing.problem import Dictionaries, Problem
-from mri_pipelines.smoothing.team import Team, start_team
-from mri_pipelines.t2.decays import checked_inputs, usable_voxels
+from mri_pipelines.smoothing import Dictionaries, Graph, Problem, Team, grid_edges, minimise, start_team
+from mri_pipelines.t2.decays import checked_inputs, usable_voxels, warn_if_none_fitted
 from mri_pipelines.t2.echo_model.basis import BasisCells
-from mri_pipelines.t2.myelin_options import SpatialOptions
-from mri_pipelines.t2.options import T2MapOptions
-from mri_pipelines.t2.unregularised import FreeFit, FreeFitter
+from mri_pipelines.t2.methods.distribution.options import T2MapOptions
+from mri_pipelines.t2.methods.spatial.edges import edge_factors
+from mri_pipelines.t2.methods.spatial.options import SpatialOptions
+from mri_pipelines.t2.unregularised import UnregularisedFitter
 from mri_pipelines.voxels import Status, checked_mask, progress
 
 _ANGLE_STEP = 0.25  # degrees; voxels that are closer share a basis
 #: How much neighbours within a tissue are expected to differ, as a share of their water in one unit of log T2.
 _VARIATION = 0.05
 _NOISE_LIMITS = (5e-4, 0.03)  # of the noise from which the weight follows; beyond them the fit only gets slower
-_LEAST_LIKENESS = 0.05
-_SMALLEST_PIECE = 9  # voxels
-_LEAST_DIFFERENCE = 1e-3  # beside the largest echo; without noise, the median difference could be none
 _FAINT = 0.15  # of the bright voxels' signal; fainter ones are air, and have no say in a slice's scales
 _SWEEPS, _TOLERANCE = 3000, 1e-5
 
@@ -108,8 +101,8 @@ def fit_masked(
             advance(done)
     if unfinished := np.count_nonzero(fit.status == Status.NOT_CONVERGED):
         warn(f"The spatial fit did not converge in {unfinished:,} voxels, which are left out. Lower spatial_weight.")
-    elif not (fit.status == Status.FITTED).any():
-        warn(f"No voxel was fitted: none in the mask is finite with a first echo above {options.threshold:g}.")
+    else:
+        warn_if_none_fitted(fit.status, options)
     return fit
 
 
@@ -118,8 +111,8 @@ class _SliceFitter:
 
     def __init__(self, n_echoes: int, options: T2MapOptions, spatial: SpatialOptions, *, known_angle: bool) -> None:
         self._options, self._spatial = options, spatial
-        self._search = None if known_angle else FreeFitter(n_echoes, options, known_angle=False)
-        self._free = FreeFitter(n_echoes, options, known_angle=True)
+        self._search = None if known_angle else UnregularisedFitter(n_echoes, options, known_angle=False)
+        self._voxelwise = UnregularisedFitter(n_echoes, options, known_angle=True)
         self._cells = BasisCells(n_echoes, options.t2_times, options)
 
     def fit(
@@ -131,29 +124,32 @@ class _SliceFitter:
         """
         if angles is None:
             angles = self._smooth_angles(mask, echoes)
-        free = self._free.fit(echoes, _ANGLE_STEP * np.rint(angles / _ANGLE_STEP))
-        if not len(free.voxels):
-            return free.status, free.voxels, ()
+        voxelwise = self._voxelwise.fit(echoes, _ANGLE_STEP * np.rint(angles / _ANGLE_STEP))
+        if not len(voxelwise.voxels):
+            return voxelwise.status, voxelwise.voxels, ()
         # The first echo falls with the flip angle about as sin³(α/2), which must not look like a change of tissue.
-        gains = np.maximum(np.abs(np.sin(np.radians(free.flip_angle / 2))) ** 3, 0.01)
-        is_bright = free.scale > _FAINT * np.percentile(free.scale[free.scale >= np.median(free.scale)], 90)
+        gains = np.maximum(np.abs(np.sin(np.radians(voxelwise.flip_angle / 2))) ** 3, 0.01)
+        scale = voxelwise.scale
+        is_bright = scale > _FAINT * np.percentile(scale[scale >= np.median(scale)], 90)
         # Air is fitted apart, and keeps its faintness: scaled up, its noise would swamp the cost that stops the solver.
-        gains *= np.where(is_bright, 1.0, np.maximum(free.scale / np.median(free.scale[is_bright]), 1e-6))
-        edges = grid_edges(_narrowed(mask, free.voxels))
+        gains *= np.where(is_bright, 1.0, np.maximum(scale / np.median(scale[is_bright]), 1e-6))
+        edges = grid_edges(_mask_of(mask, voxelwise.voxels))
         edges = edges[is_bright[edges[:, 0]] == is_bright[edges[:, 1]]]
-        weight = self._spatial.spatial_weight or self._weight_for(np.median((free.noise_level * gains)[is_bright]))
-        weights = weight * _likeness(free, edges, is_bright, self._spatial.spatial_edge)
+        noise_level = np.median((voxelwise.noise_level * gains)[is_bright])
+        weight = self._spatial.spatial_weight or self._weight_for(noise_level)
+        weights = weight * edge_factors(voxelwise, edges, is_bright, self._spatial.spatial_edge)
 
-        found, index = np.unique(free.flip_angle, return_inverse=True)
+        found, index = np.unique(voxelwise.flip_angle, return_inverse=True)
         graph = Graph.from_edges(len(gains), edges, weights)
-        problem = Problem(free.decays * gains[:, np.newaxis], Dictionaries(self._cells.bases(found)), graph, index)
-        spectra, trace = relax(problem, team, sweeps=_SWEEPS, tolerance=_TOLERANCE)
+        decays = voxelwise.decays * gains[:, np.newaxis]
+        problem = Problem(decays, Dictionaries(self._cells.bases(found)), graph, index)
+        spectra, trace = minimise(problem, team, sweeps=_SWEEPS, tolerance=_TOLERANCE)
         if not trace.converged:
-            free.status[free.voxels] = Status.NOT_CONVERGED
-            return free.status, free.voxels, ()
-        distribution = spectra[:, : self._options.n_t2] * (free.scale / gains)[:, np.newaxis]
+            voxelwise.status[voxelwise.voxels] = Status.NOT_CONVERGED
+            return voxelwise.status, voxelwise.voxels, ()
+        distribution = spectra[:, : self._options.n_t2] * (scale / gains)[:, np.newaxis]
         sums, counts = (np.bincount(edges.ravel(), values, len(gains)) for values in (np.repeat(weights, 2), None))
-        return free.status, free.voxels, (distribution, free.flip_angle, sums / np.maximum(counts, 1))
+        return voxelwise.status, voxelwise.voxels, (distribution, voxelwise.flip_angle, sums / np.maximum(counts, 1))
 
     def _weight_for(self, noise_level: float) -> float:
         """Return the noise variance over the variance that is expected of the difference in one bin."""
@@ -164,7 +160,7 @@ class _SliceFitter:
         """Return the flip angles of blurred decays. Blurring noisy angles would keep their bias, as near 180°."""
         assert self._search is not None
         usable = np.flatnonzero(usable_voxels(echoes, None, self._options.threshold) & (echoes.max(axis=1) > 0))
-        inside, blur = _narrowed(mask, usable), self._spatial.spatial_angle_blur
+        inside, blur = _mask_of(mask, usable), self._spatial.spatial_angle_blur
         image = np.zeros((*mask.shape, echoes.shape[1] + 1))
         image[inside] = np.column_stack([echoes[usable], np.ones(len(usable))])
         blurred = gaussian_filter(image, blur, mode="constant", axes=(0, 1))[inside]
@@ -173,36 +169,8 @@ class _SliceFitter:
         return angles
 
 
-def _narrowed(mask: NDArray[np.bool_], voxels: Integers) -> NDArray[np.bool_]:
+def _mask_of(mask: NDArray[np.bool_], voxels: Integers) -> NDArray[np.bool_]:
     """Return the mask of ``voxels``, which are numbered as in ``values[mask]``."""
-    narrowed = np.zeros(mask.shape, bool)
-    narrowed.flat[np.flatnonzero(mask)[voxels]] = True
-    return narrowed
-
-
-def _likeness(free: FreeFit, edges: Integers, is_bright: NDArray[np.bool_], limit: float) -> Floats:
-    """Return how alike each pair of neighbours is: about 1 within a tissue, and 0 between two.
-
-    Fitted curves are compared, since they hold less noise, and unscaled, since the amount of water tells tissues
-    apart too.
-    """
-    is_typical = is_bright[edges].all(axis=1)
-    curves = free.curves * (free.scale / np.median(free.scale[is_bright]))[:, np.newaxis]
-    with np.errstate(over="ignore"):
-        distances = np.linalg.norm(curves[edges[:, 0]] - curves[edges[:, 1]], axis=1)
-        typical = max(np.median(distances[is_typical]) if is_typical.any() else 0.0, _LEAST_DIFFERENCE)
-        likeness = np.exp(-((np.minimum(distances, 1e100) / (limit * typical)) ** 4))
-    likeness[likeness < _LEAST_LIKENESS] = 0.0
-    while len(ties := _ties_of_specks(len(curves), edges, likeness > 0, distances)):
-        likeness[ties] = _LEAST_LIKENESS
-    return np.asarray(likeness)
-
-
-def _ties_of_specks(count: int, edges: Integers, is_kept: NDArray[np.bool_], distances: Floats) -> Integers:
-    """Return the shortest cut edge out of each piece that is too small to regularise itself."""
-    kept = edges[is_kept]
-    _, pieces = connected_components(coo_array((np.ones(len(kept)), kept.T), shape=(count, count)), directed=False)
-    cut = np.flatnonzero(pieces[edges[:, 0]] != pieces[edges[:, 1]])
-    cut = cut[np.argsort(distances[cut], kind="stable")]
-    found, first = np.unique(pieces[edges[cut]], return_index=True)
-    return cut[first[np.bincount(pieces)[found] < _SMALLEST_PIECE] // 2]
+    kept = np.zeros(mask.shape, bool)
+    kept.flat[np.flatnonzero(mask)[voxels]] = True
+    return kept

@@ -1,18 +1,16 @@
-"""What the report of the T2 pipeline shows and says."""
+"""The T2 distribution's part of the report."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mri_pipelines import __version__, t2
 from mri_pipelines.io.images.chunks import ChunkedImage
-from mri_pipelines.reports.figures import COLOURS, Mosaic, example_voxels, plot_grid
-from mri_pipelines.reports.page import Picture, Report, Section, Table, faint_note, status_table, summary_table
-from mri_pipelines.t2.options import T2MapOptions, T2PartOptions
-from mri_pipelines.voxels import Status, brighter_values
+from mri_pipelines.options import Settings
+from mri_pipelines.reports.figures import COLOURS, example_voxels, plot_grid
+from mri_pipelines.reports.page import Picture, Section, Table, faint_note, status_table, summary_table
+from mri_pipelines.reports.t2.parts import FittedScan, Images, ReportPart
+from mri_pipelines.t2.methods.distribution.options import T2MapOptions, T2PartOptions
 
 _EXAMPLE_CENTILES = (10, 50, 90)
 _REFERENCES = (
@@ -31,33 +29,10 @@ _WEIGHT_REFERENCES = {
 }
 
 
-@dataclass(frozen=True)
-class T2Results:
-    """A scan's echoes and distribution, its (x, y, z) maps by their interfaces' names, and how they were made."""
-
-    echoes: ChunkedImage
-    distribution: ChunkedImage
-    maps: Mapping[str, NDArray[Any]]
-    options: T2MapOptions
-    parts: T2PartOptions
-    given_b1: bool
-
-    @property
-    def fitted(self) -> NDArray[np.bool_]:
-        """The voxels that hold a measurement."""
-        return np.asarray(self.maps["status"] == Status.FITTED)
-
-    @property
-    def tissue(self) -> NDArray[np.bool_]:
-        """The fitted voxels with real signal. Without a mask, noise in the air would fill every picture."""
-        density = np.where(self.fitted, self.maps["density"], 0)
-        return np.asarray(density > 0.15 * np.percentile(brighter_values(density), 90))
-
-
-def t2_report(results: T2Results) -> Report:
-    """Describe the page."""
-    maps, tissue = results.maps, results.tissue
-    mosaic = Mosaic(results.echoes.grid, tissue)
+def report_part(scan: FittedScan, images: Images, settings: Settings) -> ReportPart:
+    """Describe the fractions, the mean distribution and the quality of the fit."""
+    options, parts = T2MapOptions.from_settings(settings), T2PartOptions.from_settings(settings)
+    maps, tissue, mosaic, distribution = scan.maps, scan.tissue, scan.mosaic, images["distribution"]
 
     def picture(name: str, label: str, caption: str, scale: float = 1, **style: Any) -> Picture:
         return Picture.of(mosaic.draw(scale * maps[name], label, **style), caption, wide=style.get("wide", False))
@@ -71,7 +46,7 @@ def t2_report(results: T2Results) -> Report:
         "signal-to-noise ratio": maps["snr"],
     }
     myelin: list[Picture | Table] = [
-        myelin_picture(mosaic, maps["myelin_fraction"], "Myelin water fraction."),
+        scan.myelin_picture(maps["myelin_fraction"], "Myelin water fraction."),
         summary_table(summary, tissue),
     ]
     others = [
@@ -83,30 +58,26 @@ def t2_report(results: T2Results) -> Report:
     quality: list[Picture | Table] = [
         picture("flip_angle", "refocusing angle (°)", "The flip angle, which should vary smoothly.", colours="cividis"),
         picture("snr", "signal-to-noise ratio", "The largest echo over the spread of the residuals.", colours="magma"),
-        *_example_fits(results),
+        *_example_fits(scan, distribution, options),
         status_table({"T2 fit": maps["status"]}),
     ]
-    sections = [
-        Section("Myelin water", faint_note(results.fitted, tissue), myelin),
-        Section("T2 distribution", items=[_mean_distribution(results), *others]),
-        Section("Quality of the fit", items=quality),
-    ]
-    references = [*_REFERENCES, *filter(None, [_WEIGHT_REFERENCES.get(results.options.reg)])]
-    return Report("Myelin water imaging", sections, _methods(results), references)
+    return ReportPart(
+        Section("Myelin water", faint_note(scan.fitted, tissue), myelin),
+        _methods(scan.echoes.n_volumes, options, parts, given_b1="b1_unit" in settings),
+        details=[
+            Section("T2 distribution", items=[_mean_distribution(scan, distribution, parts), *others]),
+            Section("Quality of the fit", items=quality),
+        ],
+        references=[*_REFERENCES, *filter(None, [_WEIGHT_REFERENCES.get(options.reg)])],
+    )
 
 
-def myelin_picture(mosaic: Mosaic, percent: NDArray[Any], caption: str) -> Picture:
-    """Draw a myelin water fraction on the one scale that lets scans and methods be compared."""
-    figure = mosaic.draw(percent, "myelin water fraction (%)", colours="inferno", limits=(0, 25), wide=True)
-    return Picture.of(figure, caption, wide=True)
-
-
-def _mean_distribution(results: T2Results) -> Picture:
-    tissue, times = results.tissue, 1000 * np.array(results.distribution.metadata["T2Times"])
-    weights = np.where(tissue, 100 / max(tissue.sum(), 1) / np.where(tissue, results.maps["density"], 1), 0)
+def _mean_distribution(scan: FittedScan, distribution: ChunkedImage, parts: T2PartOptions) -> Picture:
+    tissue, times = scan.tissue, 1000 * np.array(distribution.metadata["T2Times"])
+    weights = np.where(tissue, 100 / max(tissue.sum(), 1) / np.where(tissue, scan.maps["density"], 1), 0)
     figure, ((plot,),) = plot_grid(wide=True, height=3.2)
-    plot.semilogx(times, results.distribution.weighted_sums(weights), "k.-")
-    windows = {"myelin water": results.parts.myelin_window, "tissue water": results.parts.tissue_window}
+    plot.semilogx(times, distribution.weighted_sums(weights), "k.-")
+    windows = {"myelin water": parts.myelin_window, "tissue water": parts.tissue_window}
     for (name, window), colour in zip(windows.items(), (COLOURS[1], COLOURS[0]), strict=True):
         low, high = np.clip(np.multiply(1000, window), times[0], times[-1])
         plot.axvspan(low, high, color=colour, alpha=0.2, linewidth=0, label=f"{name}, {low:.4g} to {high:.4g} ms")
@@ -116,19 +87,19 @@ def _mean_distribution(results: T2Results) -> Picture:
     return Picture.of(figure, "The mean of the normalised distributions, with the two windows.", wide=True)
 
 
-def _example_fits(results: T2Results) -> list[Picture]:
-    voxels = example_voxels(results.maps["myelin_fraction"], results.tissue, _EXAMPLE_CENTILES)
+def _example_fits(scan: FittedScan, distribution: ChunkedImage, options: T2MapOptions) -> list[Picture]:
+    voxels = example_voxels(scan.maps["myelin_fraction"], scan.tissue, _EXAMPLE_CENTILES)
     if not voxels:
         return []
-    times = 1000 * np.array(results.distribution.metadata["EchoTimes"])
+    times = 1000 * np.array(distribution.metadata["EchoTimes"])
     figure, axes = plot_grid(2, len(voxels), wide=True, height=4.2, sharex=True, sharey="row", height_ratios=(2.5, 1))
     for voxel, (top, bottom) in zip(voxels, axes.T, strict=True):
-        signal = results.echoes.voxel(voxel)
-        basis = t2.epg_basis(len(signal), float(results.maps["flip_angle"][voxel]), results.options)
-        curve, scale = basis @ results.distribution.voxel(voxel), 100 / signal.max()
+        signal = scan.echoes.voxel(voxel)
+        basis = t2.epg_basis(len(signal), float(scan.maps["flip_angle"][voxel]), options)
+        curve, scale = basis @ distribution.voxel(voxel), 100 / signal.max()
         top.plot(times, scale * signal, ".", label="measured")
         top.plot(times, scale * curve, label="fitted")
-        top.set_title(f"voxel {voxel}: myelin {results.maps['myelin_fraction'][voxel]:.1f}%", size=10)
+        top.set_title(f"voxel {voxel}: myelin {scan.maps['myelin_fraction'][voxel]:.1f}%", size=10)
         bottom.axhline(0, color="0.7", linewidth=1)
         bottom.plot(times, scale * (signal - curve), ".-", linewidth=0.6)
         bottom.set_xlabel("echo time (ms)")
@@ -139,11 +110,10 @@ def _example_fits(results: T2Results) -> list[Picture]:
     return [Picture.of(figure, caption, wide=True)]
 
 
-def _methods(results: T2Results) -> str:
-    options, parts = results.options, results.parts
+def _methods(n_echoes: int, options: T2MapOptions, parts: T2PartOptions, *, given_b1: bool) -> str:
     angle = f"estimated in each voxel from {options.min_flip_angle:g}° to 180°"
-    if results.given_b1 or options.flip_angle is not None:
-        angle = "taken from a B1 map" if results.given_b1 else f"fixed at {options.flip_angle:g}°"
+    if given_b1 or options.flip_angle is not None:
+        angle = "taken from a B1 map" if given_b1 else f"fixed at {options.flip_angle:g}°"
     weight = {
         "none": "without regularisation",
         "lcurve": "with a Tikhonov weight at the corner of the L-curve [4]",
@@ -157,7 +127,7 @@ def _methods(results: T2Results) -> str:
 
     soft = f", the upper limit softened over ±{1000 * parts.sigmoid:g} ms" if parts.sigmoid else ""
     return (
-        f"T2 distributions were fitted to {results.echoes.n_volumes} echoes, {1000 * options.te:.5g} ms apart, with "
+        f"T2 distributions were fitted to {n_echoes} echoes, {1000 * options.te:.5g} ms apart, with "
         f"mri-pipelines {__version__}, following {'the legacy mode of ' * options.legacy}DECAES [3]. Non-negative "
         f"least squares was solved on {options.n_t2} log-spaced T2 values from {span(options.t2_range)}, {weight}. "
         f"Stimulated echoes were modelled by extended phase graphs [2] with T1 = {options.t1:g} s, a control angle of "

@@ -1,0 +1,77 @@
+"""The report of the T2 pipeline, put together from one part for each method that ran.
+
+A method's module in this folder has a function ``report_part(scan, images, settings)``. It gets the `FittedScan`, the
+method's own images by the names of its interfaces' outputs, and the options that the images record.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mri_pipelines.io.images.chunks import ChunkedImage
+from mri_pipelines.reports.figures import Mosaic
+from mri_pipelines.reports.page import Picture, Report, Section
+from mri_pipelines.voxels import Status, brighter_values
+
+Images = Mapping[str, ChunkedImage]
+Maps = Mapping[str, NDArray[Any]]
+
+
+@dataclass(frozen=True)
+class ReportPart:
+    """What one method adds to the page. All methods' ``headline`` sections come before any of their ``details``."""
+
+    headline: Section
+    methods: str  #: its sentences of the paragraph for a paper
+    details: Sequence[Section] = ()
+    references: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class FittedScan:
+    """What every part may draw on: the echoes, and the images of the T2 distribution, which is always fitted."""
+
+    echoes: ChunkedImage
+    distribution_images: Images
+
+    @cached_property
+    def maps(self) -> Maps:
+        """The (x, y, z) maps of the T2 distribution."""
+        return maps_of(self.distribution_images)
+
+    @cached_property
+    def fitted(self) -> NDArray[np.bool_]:
+        """The voxels that hold a measurement."""
+        return np.asarray(self.maps["status"] == Status.FITTED)
+
+    @cached_property
+    def tissue(self) -> NDArray[np.bool_]:
+        """The fitted voxels with real signal. Without a mask, noise in the air would fill every picture."""
+        density = np.where(self.fitted, self.maps["density"], 0)
+        return np.asarray(density > 0.15 * np.percentile(brighter_values(density), 90))
+
+    @cached_property
+    def mosaic(self) -> Mosaic:
+        """Draws every method's maps on the same slices."""
+        return Mosaic(self.echoes.grid, self.tissue)
+
+    def myelin_picture(self, percent: NDArray[Any], caption: str) -> Picture:
+        """Draw a myelin water fraction on the one scale that lets scans and methods be compared."""
+        figure = self.mosaic.draw(percent, "myelin water fraction (%)", colours="inferno", limits=(0, 25), wide=True)
+        return Picture.of(figure, caption, wide=True)
+
+
+def maps_of(images: Images) -> Maps:
+    """Read those of ``images`` that have one volume, as (x, y, z)."""
+    return {name: next(image.volumes()) for name, image in images.items() if image.n_volumes == 1}
+
+
+def t2_report(parts: Sequence[ReportPart]) -> Report:
+    """Describe the page."""
+    sections = [*(part.headline for part in parts), *(section for part in parts for section in part.details)]
+    references = [reference for part in parts for reference in part.references]
+    return Report("Myelin water imaging", sections, " ".join(part.methods for part in parts), references)

@@ -1,0 +1,52 @@
+"""The facts of an acquisition, which the options of every method include."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mri_pipelines.errors import InputError
+from mri_pipelines.options import Options, option
+
+IN_SECONDS = "Times are in seconds: divide ms by 1000."
+LEAST_ECHOES = 4
+
+
+@dataclass(frozen=True, kw_only=True)
+class EchoTrainOptions(Options):
+    """The facts of a multi-echo spin-echo acquisition, which every fit of it needs."""
+
+    te: float = option("the spacing of the echoes", unit="s", above=0, below=0.5, hint=IN_SECONDS)
+    dropped_echoes: int = option("echoes acquired before the first one given", default=0, at_least=0, at_most=64)
+    t1: float = option(
+        "the T1 assumed for stimulated echoes", default=1.0, unit="s", above=0, hint=IN_SECONDS, below=100
+    )
+    control_angle: float = option(
+        "the nominal angle of the refocusing pulses after the first",
+        default=180.0,
+        unit="degrees",
+        at_least=0,
+        at_most=180,
+    )
+    flip_angle: float | None = option(
+        "one refocusing angle for all voxels, in place of the search",
+        default=None,
+        unit="degrees",
+        at_least=0,
+        at_most=180,
+    )
+    min_flip_angle: float = option(
+        "the lowest refocusing angle searched", default=50.0, unit="degrees", at_least=0, at_most=180
+    )
+    threshold: float = option(
+        "fit only voxels whose first echo is above this; -inf fits all", default=0.0, at_least=-math.inf
+    )
+
+    def _check(self) -> None:
+        if -math.inf < self.threshold < 0:
+            raise InputError(f"threshold is {self.threshold:g}, but must be at least 0, or -inf to fit every voxel.")
+
+    def times_of(self, n_echoes: int) -> NDArray[np.float64]:
+        """Return the times of the first ``n_echoes`` echoes that are given."""
+        return self.te * np.arange(self.dropped_echoes + 1, self.dropped_echoes + n_echoes + 1, dtype=np.float64)

@@ -1,0 +1,103 @@
+"""Options of the T2 distribution and of its parts."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mri_pipelines.errors import InputError
+from mri_pipelines.options import Options, option
+from mri_pipelines.t2.bins import t2_grid
+from mri_pipelines.t2.echo_model.options import IN_SECONDS, EchoTrainOptions
+
+_LONGEST_WINDOW = 10.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class T2MapOptions(EchoTrainOptions):
+    """How T2 distributions are fitted. Only ``te`` has no default."""
+
+    n_t2: int = option("the number of T2 bins", default=40, at_least=2, at_most=1000)
+    t2_range: tuple[float, float] = option("T2 of the first and last bin", default=(0.01, 2.0), unit="s", above=0)
+    reg: Literal["none", "lcurve", "gcv", "chi2", "mdp"] = option("how the Tikhonov weight is chosen", default="lcurve")
+    chi2_factor: float = option("for chi2: the factor by which the misfit may grow", default=1.02, above=1)
+    noise_level: float | None = option(
+        "for mdp: the noise's standard deviation, in the image's units", default=None, above=0
+    )
+    n_angles: int | None = option(
+        "the angles in the grid of the search: 64, or 8 in legacy mode", default=None, at_least=2, at_most=2000
+    )
+    n_angles_min: int | None = option(
+        "the angles tried before the search narrows: 5, or all in legacy mode", default=None, at_least=2
+    )
+    legacy: bool = option("use the splines of the original MATLAB method for the angle and for chi2", default=False)
+    save_curves: bool = option("keep the fitted echoes", default=False)
+
+    def _check(self) -> None:
+        super()._check()
+        t2_grid(self.t2_range, self.n_t2)
+        if self.reg == "mdp" and self.noise_level is None:
+            raise InputError(
+                "reg is mdp, which needs noise_level: the noise's standard deviation in the image's units."
+            )
+        if self.first_angles > len(self.search_angles):
+            raise InputError(
+                f"n_angles_min is {self.n_angles_min}, but must be at most n_angles, {len(self.search_angles)}."
+            )
+
+    @property
+    def t2_times(self) -> NDArray[np.float64]:
+        """The T2 of each bin."""
+        return t2_grid(self.t2_range, self.n_t2)
+
+    @property
+    def search_angles(self) -> NDArray[np.float64]:
+        """The grid of the flip-angle search."""
+        return np.linspace(self.min_flip_angle, 180.0, self.n_angles or (8 if self.legacy else 64))
+
+    @property
+    def first_angles(self) -> int:
+        """How many of `search_angles` are tried before the search narrows."""
+        return self.n_angles_min or (len(self.search_angles) if self.legacy else min(5, len(self.search_angles)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class T2PartOptions(Options):
+    """The windows that divide a T2 distribution. Each includes both its ends."""
+
+    myelin_window: tuple[float, float] = option(
+        "the T2 of myelin water", default=(0.0, 0.025), unit="s", at_least=0, at_most=math.inf
+    )
+    tissue_window: tuple[float, float] = option(
+        "the T2 of intra- and extracellular water", default=(0.025, 0.2), unit="s", at_least=0, at_most=math.inf
+    )
+    sigmoid: float | None = option(
+        "soften the myelin window's upper end: the weight is 0.9 this far below it and 0.1 this far above",
+        default=None,
+        unit="s",
+        above=0,
+        below=1,
+        hint=IN_SECONDS,
+    )
+
+    def _check(self) -> None:
+        for name, (low, high) in self._windows().items():
+            if not low < high:
+                raise InputError(f"{name} is {low:g} to {high:g} s. Give two different times, the shorter first.")
+
+    def check_windows(self, t2_times: NDArray[np.float64], *, allow_empty: bool = False) -> None:
+        """Raise `InputError` if a window lies outside the grid ``t2_times``, or holds none of its bins."""
+        grid = f"the T2 grid ({len(t2_times)} bins from {t2_times[0]:g} to {t2_times[-1]:g} s)"
+        for name, (low, high) in self._windows().items():
+            window = f"{name} ({low:g} to {high:g} s)"
+            if low > t2_times[-1] or high < t2_times[0]:
+                raise InputError(f"{window} lies outside {grid}. Change either. {IN_SECONDS}")
+            if max(_LONGEST_WINDOW, t2_times[-1]) < high < math.inf:
+                raise InputError(f"{window} ends far beyond {grid}, so it looks like ms. {IN_SECONDS}")
+            if not (allow_empty or ((low <= t2_times) & (t2_times <= high)).any()):
+                raise InputError(f"{window} holds no bin of {grid}. Widen it, or raise n_t2.")
+
+    def _windows(self) -> dict[str, tuple[float, float]]:
+        return {"myelin_window": self.myelin_window, "tissue_window": self.tissue_window}

@@ -1,0 +1,41 @@
+"""The default method: a T2 distribution in each voxel by regularised NNLS, and its parts."""
+
+from typing import TYPE_CHECKING
+
+from mri_pipelines.t2.methods.distribution.options import T2MapOptions, T2PartOptions
+from mri_pipelines.workflows.t2.methods.declaration import T2Method
+
+if TYPE_CHECKING:
+    from mri_pipelines.io.acquisition.echoes import EchoTrain
+    from mri_pipelines.workflows.t2.wiring import MethodResults, Wiring
+
+
+def _check_scan(train: "EchoTrain", t2map: T2MapOptions, t2part: T2PartOptions) -> None:
+    t2part.check_windows(t2map.t2_times)
+
+
+def _connect(wiring: "Wiring", t2map: T2MapOptions, t2part: T2PartOptions) -> "MethodResults":
+    from mri_pipelines.interfaces.t2.distribution import T2Map, T2Part
+
+    voxel_bytes = 8 * (t2map.n_t2 + 14 + wiring.size.volumes * t2map.save_curves)
+    fit = wiring.fit_echoes(T2Map.from_options(t2map), "t2map", wiring.voxels, voxel_bytes=voxel_bytes)
+    parts = wiring.fit_output(
+        T2Part.from_options(t2part), "t2part", wiring.voxels, (fit, "distribution"), voxel_bytes=4 * t2map.n_t2 + 60
+    )
+    saved = {"distribution": wiring.options.save_distribution, "curves": t2map.save_curves}
+    return wiring.voxels.results(fit, parts, saved=saved)
+
+
+METHOD = T2Method(
+    name="distribution",
+    title="T2 distribution (always fitted)",
+    switch=None,
+    options=(T2MapOptions, T2PartOptions),
+    check_scan=_check_scan,
+    connect=_connect,
+    drawn=(
+        *("distribution", "density", "flip_angle", "snr", "status"),
+        *("myelin_fraction", "myelin_t2", "tissue_fraction", "tissue_t2"),
+    ),
+    report_bytes=75,
+)
