@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from mri_pipelines.cli.arguments import Parser, add_options, add_run_arguments, add_scan_arguments
-from mri_pipelines.workflows.t2.options import T2_OPTIONS
+from mri_pipelines.cli.arguments import Parser, add_option_groups, add_run_arguments, add_scan_arguments
+from mri_pipelines.workflows.t2.options import T2_HELP
 
 
 def build_parser() -> Parser:
@@ -19,7 +19,7 @@ def build_parser() -> Parser:
     add_scan_arguments(parser)
     parser.add_argument("--xps", type=Path, metavar="FILE", help="an acquisition file with each volume's te")
     parser.add_argument("--b1", type=Path, metavar="FILE", help="a B1 map, in place of the search; needs --b1-unit")
-    add_options(parser, "method", T2_OPTIONS)
+    add_option_groups(parser, T2_HELP)
     add_run_arguments(parser)
     return parser
 

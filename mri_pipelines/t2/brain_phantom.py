@@ -42,7 +42,26 @@ def phantom(
 ) -> T2Phantom:
     """Simulate a head with folded cortex, ventricles, tracts and a lesion four voxels wide, with Rician noise.
 
-    ``snr`` is the mean first echo of white matter over the noise level; it may be infinite.
+    Myelin water has a T2 of 15 ms, and the other water 70 ms in white matter, 85 ms in grey matter, 100 ms in the
+    lesion and 1.5 s in fluid. The refocusing angle falls from 177° near the centre to about 140° at the rim.
+
+    Parameters
+    ----------
+    shape
+        The voxels along x, y and z. A few slices make a slab through the middle of the head.
+    te
+        The spacing of the echoes, in seconds.
+    n_echoes
+        The length of the train.
+    snr
+        The first echo of typical white matter over the noise level. It may be infinite.
+    seed
+        Of the noise.
+
+    Returns
+    -------
+    T2Phantom
+        The scan, its mask, and the true tissues, myelin water fractions and refocusing angles.
     """
     train = EchoTrainOptions(te=te)
     if len(shape) != 3 or min(shape) < 1 or n_echoes < LEAST_ECHOES or not snr > 0:

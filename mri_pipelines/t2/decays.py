@@ -25,7 +25,7 @@ def checked_inputs(signal: ArrayLike, b1: ArrayLike | None, options: EchoTrainOp
         fixed = options.flip_angle if options.min_flip_angle < 180 or options.flip_angle is not None else 180.0
         return [signal] if fixed is None else [signal, np.broadcast_to(fixed, signal.shape[:-1])]
     if options.flip_angle is not None:
-        raise InputError("b1 and flip_angle both give the refocusing angle. Drop one of them.")
+        raise InputError("`b1` and `flip_angle` both give the refocusing angle. Drop one of them.")
     angles = real_array(np.asarray(b1)[..., np.newaxis], "b1")[..., 0]
     if angles.shape != signal.shape[:-1]:
         raise InputError(f"b1 has shape {angles.shape}, but the voxels have {signal.shape[:-1]}; they must be equal.")

@@ -39,7 +39,15 @@ class _T2MapOutputSpec(TraitedSpec):
 
 
 class T2Map(EchoTrainInterface):
-    """Fit a T2 distribution in each voxel, with stimulated echoes corrected."""
+    """Fit a T2 distribution in each voxel, with stimulated echoes corrected, by `mri_pipelines.t2.t2map`.
+
+    Times are in seconds and angles in degrees. The distribution records its T2 bins, so `T2Part` needs only the file.
+
+    Examples
+    --------
+    >>> fit = T2Map(in_file="echoes.nii.gz", te=0.01, reg="chi2").run()  # doctest: +SKIP
+    >>> parts = T2Part(in_file=fit.outputs.distribution).run()  # doctest: +SKIP
+    """
 
     input_spec = _T2MapInputSpec
     output_spec = _T2MapOutputSpec
@@ -74,7 +82,10 @@ class _T2PartOutputSpec(TraitedSpec):
 
 
 class T2Part(VoxelInterface):
-    """Divide T2 distributions into myelin water and tissue water."""
+    """Divide T2 distributions into myelin water and tissue water, by `mri_pipelines.t2.t2part`.
+
+    Fractions are written in percent, as BIDS recommends, and times in seconds.
+    """
 
     input_spec = _T2PartInputSpec
     output_spec = _T2PartOutputSpec
@@ -83,10 +94,10 @@ class T2Part(VoxelInterface):
         distribution = self._read(self.inputs.in_file)
         recorded, given = self._used_options.get("t2_range"), self._given("t2_range")
         if not (recorded or given):
-            raise InputError(f"{self.inputs.in_file} does not record its T2 grid. Set t2_range.")
+            raise InputError(f"{self.inputs.in_file} does not record its T2 grid. Set `t2_range`.")
         if recorded and given and not np.allclose(recorded, given):
             raise InputError(
-                f"{self.inputs.in_file} spans T2 of {recorded} s, but t2_range is {given}. Leave it unset."
+                f"{self.inputs.in_file} spans T2 of {recorded} s, but `t2_range` is {given}. Leave it unset."
             )
         options = self._options(T2PartOptions)
         parts = t2.t2part(distribution, tuple(recorded or given), options, threads=self.inputs.num_threads)

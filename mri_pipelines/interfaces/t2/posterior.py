@@ -48,7 +48,11 @@ class _T2PosteriorOutputSpec(TraitedSpec):
 
 
 class T2Posterior(EchoTrainInterface):
-    """Estimate each voxel's myelin water fraction with its uncertainty, under a prior from physiology."""
+    """Estimate each voxel's myelin water fraction with its uncertainty, by `mri_pipelines.t2.posterior`.
+
+    The mean, the standard deviation and the ends of the 90% interval are written in percent. Times are in seconds and
+    angles in degrees. The default prior describes brain at 1.5 to 3 T.
+    """
 
     input_spec = _T2PosteriorInputSpec
     output_spec = _T2PosteriorOutputSpec

@@ -33,7 +33,11 @@ class _SpatialT2MapOutputSpec(TraitedSpec):
 
 
 class SpatialT2Map(EchoTrainInterface):
-    """Fit the T2 distributions of each slice together, smoothed between neighbours within a tissue."""
+    """Fit T2 distributions that are smoothed within tissues, by `mri_pipelines.t2.spatial_t2map`.
+
+    Each slice is fitted as a whole, so the input must be an image or a slab of whole slices. Times are in seconds and
+    angles in degrees. `T2Part` divides the distribution.
+    """
 
     input_spec = _SpatialT2MapInputSpec
     output_spec = _SpatialT2MapOutputSpec

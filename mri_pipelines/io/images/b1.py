@@ -20,7 +20,7 @@ def read_flip_angles(
 
     ``adjustable`` says whether the user has options for the unit and for resampling, which errors then offer.
     """
-    remedy = f"Give a B1 map on the scan's grid{', or use --resample-b1 if both lie in one space' * adjustable}."
+    remedy = f"Give a B1 map on the scan's grid{', or use `resample_b1` if both lie in one space' * adjustable}."
     values = read_map(path, grid, resample_order=1 if resample else None, remedy=remedy)
     angles = np.where(np.isfinite(values) & (values > 0), values.astype(float) * B1_UNITS[unit], np.nan)
     if np.isnan(angles).all():
@@ -32,7 +32,7 @@ def read_flip_angles(
     if not low <= median <= high:
         stored = median / B1_UNITS[unit]
         likely = [name for name, degrees in B1_UNITS.items() if low <= stored * degrees <= high]
-        remedy = "set b1_unit" if adjustable else f"convert it to {unit}"
+        remedy = "set `b1_unit`" if adjustable else f"convert it to {unit}"
         advice = f"It looks like {' or '.join(likely)}: {remedy}." if likely else "Rescale the map."
         raise InputError(
             f"{path}: its median in the middle of the image is {stored:.4g}, which as {unit} is a refocusing "

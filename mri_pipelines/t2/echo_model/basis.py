@@ -2,6 +2,7 @@
 
 import functools
 import numbers
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -23,9 +24,34 @@ _NODES = np.cos(np.pi * (np.arange(epg.TERMS) + 0.5) / epg.TERMS)
 def epg_curve(
     n_echoes: int, flip_angle: float, te: float, t2: float, t1: float = 1.0, control_angle: float = 180.0
 ) -> NDArray[np.float64]:
-    """Return the (n_echoes,) echoes of one T2 for pulses of α/2, α, αβ/180, αβ/180 …, by the extended phase graph.
+    """Simulate the echoes of one T2 in a CPMG train, by the extended phase graph.
 
-    α is ``flip_angle`` and β is ``control_angle``, in degrees. At 180° both, the curve is exp(−t/T2).
+    The pulses are α/2, α, αβ/180, αβ/180 …. With α = β = 180° the curve is exp(−t/T2).
+
+    Parameters
+    ----------
+    n_echoes
+        The length of the train.
+    flip_angle
+        α, the refocusing angle, in degrees.
+    te, t2, t1
+        The spacing of the echoes, and the relaxation times, in seconds.
+    control_angle
+        β, the nominal angle of the refocusing pulses after the first, in degrees.
+
+    Returns
+    -------
+    numpy.ndarray
+        (n_echoes,) magnitudes, for an equilibrium magnetisation of 1.
+
+    References
+    ----------
+    Prasloski T, Mädler B, Xiang QS, MacKay A, Jones C. Magn Reson Med 67 (2012) 1803-1814.
+
+    Examples
+    --------
+    >>> epg_curve(3, 150.0, te=0.01, t2=0.08).round(3)
+    array([0.795, 0.76 , 0.625])
     """
     check_train(n_echoes, flip_angle, control_angle)
     if not (0 < te < np.inf and t2 > 0 and t1 > 0):
@@ -91,3 +117,10 @@ class BasisCells:
         polynomials = aligned_zeros(n_t2, n_vectors, epg.TERMS, LANES)
         polynomials[:] = powers.reshape(epg.TERMS, n_t2, n_vectors, LANES).transpose(1, 2, 0, 3)
         return polynomials
+
+
+def epg_basis(*arguments: Any) -> Any:
+    """Former place of `t2.epg_basis`, for a module that has yet to follow it."""
+    from mri_pipelines import t2
+
+    return t2.epg_basis(*arguments)

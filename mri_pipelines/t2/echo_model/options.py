@@ -45,8 +45,19 @@ class EchoTrainOptions(Options):
 
     def _check(self) -> None:
         if -math.inf < self.threshold < 0:
-            raise InputError(f"threshold is {self.threshold:g}, but must be at least 0, or -inf to fit every voxel.")
+            raise InputError(f"`threshold` is {self.threshold:g}, but must be at least 0, or -inf to fit all voxels.")
 
     def times_of(self, n_echoes: int) -> NDArray[np.float64]:
-        """Return the times of the first ``n_echoes`` echoes that are given."""
+        """Return the times of the echoes that are given.
+
+        Parameters
+        ----------
+        n_echoes
+            Their number, not counting ``dropped_echoes``.
+
+        Returns
+        -------
+        numpy.ndarray
+            (n_echoes,) times after the excitation, in seconds.
+        """
         return self.te * np.arange(self.dropped_echoes + 1, self.dropped_echoes + n_echoes + 1, dtype=np.float64)

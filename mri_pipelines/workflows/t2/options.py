@@ -3,14 +3,30 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from mri_pipelines.options import option
+from mri_pipelines.options import OptionGroup, option
+from mri_pipelines.t2.echo_model.options import EchoTrainOptions
 from mri_pipelines.workflows.options import MaskOptions
 from mri_pipelines.workflows.t2.methods import METHODS
 
 
 @dataclass(frozen=True, kw_only=True)
 class T2WorkflowOptions(MaskOptions):
-    """What the T2 workflow reads and writes."""
+    """What the T2 workflow reads and writes.
+
+    Parameters
+    ----------
+    auto_mask, resample_mask
+        Make a mask from the scan; or resample a given one that lies on another grid in the same space.
+    echo_times
+        Each echo's time in seconds, in the order given, in place of the times that the files state.
+    b1_unit
+        The unit of the B1 map: the refocusing angle in degrees, or its percent or ratio of 180°. It makes the workflow
+        take a ``b1_file``.
+    resample_b1
+        Interpolate a B1 map that lies on another grid in the same space.
+    save_distribution
+        Merge and write the T2 distributions, which are the largest results.
+    """
 
     echo_times: tuple[float, ...] = option(
         "each echo's time in the order given, in place of the times that the files state", default=(), unit="s", above=0
@@ -22,4 +38,15 @@ class T2WorkflowOptions(MaskOptions):
     save_distribution: bool = option("write the T2 distribution", default=True)
 
 
-T2_OPTIONS = (T2WorkflowOptions, *(options_class for method in METHODS for options_class in method.flags))
+T2_OPTIONS: tuple[type, ...] = (
+    T2WorkflowOptions,
+    *(options_class for method in METHODS for options_class in method.flags),
+)
+
+_SWITCHES = tuple(method.name for method in METHODS if method.switch)
+T2_HELP = (
+    OptionGroup("everyday", T2_OPTIONS, only=("te", "auto_mask", "reg", "myelin_window", *_SWITCHES)),
+    OptionGroup("acquisition", [EchoTrainOptions]),
+    OptionGroup("files", [T2WorkflowOptions]),
+    *(OptionGroup(method.title, method.options) for method in METHODS),
+)

@@ -53,8 +53,8 @@ def _chosen_methods(settings: Settings, train: EchoTrain) -> dict[str, list[Opti
         elif method.name not in settings:  # saved options spell out every switch, and need no remark
             own = describe_all(method.options).keys() - describe(EchoTrainOptions).keys()
             if idle := sorted(own & settings.keys()):
-                flag = method.name.replace("_", "-")
-                warn(f"Without --{flag}, these options have no effect: {', '.join(idle)}.")
+                named = ", ".join(f"`{name}`" for name in idle)
+                warn(f"Without `{method.name}`, these options have no effect: {named}.")
     return chosen
 
 
@@ -62,18 +62,18 @@ def _check_degrees(facts: EchoTrainOptions) -> None:
     """The model allows any angle, but no scan refocuses by a few degrees."""
     for name in ("flip_angle", "control_angle"):
         if (angle := getattr(facts, name)) is not None and angle <= 2 * math.pi:
-            raise InputError(f"{name} is {angle:g}, which looks like radians or a ratio. Give it in degrees.")
+            raise InputError(f"`{name}` is {angle:g}, which looks like radians or a ratio. Give it in degrees.")
 
 
 def _check_b1(scan: Scan, grid: Grid, facts: EchoTrainOptions, options: T2WorkflowOptions) -> None:
     if scan.b1 is None:
         if options.b1_unit:
-            raise InputError("b1_unit is set, but there is no B1 map. Give one with --b1, or drop the option.")
+            raise InputError("`b1_unit` is set, but there is no B1 map. Give one with `b1`, or drop the option.")
     elif options.b1_unit is None:
         raise InputError(
-            f"{scan.b1}: the unit of a B1 map cannot be guessed. Give --b1-unit degrees, percent or ratio."
+            f"{scan.b1}: the unit of a B1 map cannot be guessed. Give `b1_unit` as degrees, percent or ratio."
         )
     elif facts.flip_angle is not None:
-        raise InputError(f"{scan.b1} and flip_angle both give the refocusing angle. Drop one of them.")
+        raise InputError(f"{scan.b1} and `flip_angle` both give the refocusing angle. Drop one of them.")
     else:
         read_flip_angles(scan.b1, grid, options.b1_unit, resample=options.resample_b1)

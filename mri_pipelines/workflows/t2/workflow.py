@@ -73,7 +73,8 @@ def init_t2_wf(
         grid, and the ``report``.
     """
     further = {"posterior": posterior, "spatial": spatial}
-    chosen = {"distribution": [t2map, t2part], **{method: [given] for method, given in further.items() if given}}
+    chosen: dict[str, list[Options]] = {"distribution": [t2map, t2part]}
+    chosen |= {method: [given] for method, given in further.items() if given}
     return wire_methods(chosen, options, volumes, Resources(chunks, threads, size), destination, name)
 
 
@@ -130,5 +131,5 @@ def _check_same_train(chosen: Mapping[str, Sequence[Options]]) -> None:
         for name in describe(EchoTrainOptions) if isinstance(own, EchoTrainOptions) else ():
             if (first := getattr(t2map, name)) != (second := getattr(own, name)):
                 raise InputError(
-                    f"{name} is {first} in t2map but {second} in {method}. Both fit one scan: give one value."
+                    f"`{name}` is {first} in t2map but {second} in {method}. Both fit one scan: give one value."
                 )

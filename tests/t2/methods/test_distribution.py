@@ -185,7 +185,7 @@ def test_the_phantom_is_recovered():
         ({"t2_range": (2, 0.01)}, "shorter first"),
         ({"reg": "ridge"}, "choose one of"),
         ({"chi2_factor": 1}, "above 1"),
-        ({"n_angles": 4, "n_angles_min": 5}, "at most n_angles"),
+        ({"n_angles": 4, "n_angles_min": 5}, "at most `n_angles`"),
         ({"threshold": -1}, "-inf"),
     ],
 )

@@ -148,7 +148,7 @@ def test_a_scan_with_nothing_to_fit_still_gets_its_report(tmp_path):
         ("scan.nii --te .01 --mask mask.nii --auto-mask", "Drop one"),
         ("scan.nii --te .01 --t2-range 10 2000", "ms"),
         ("scan.nii --te .01 --myelin-window .001 .005", "0.005"),
-        ("scan.nii --te .01 --reg mdp", "noise_level"),
+        ("scan.nii --te .01 --reg mdp", "--noise-level"),
         ("scan.nii --te .01 --n-t2 1", "at least 2"),
         ("scan.nii --te .01 --b1 mask.nii", "--b1-unit"),
         ("scan.nii --te .01 --b1 mask.nii --b1-unit percent", "looks like ratio"),

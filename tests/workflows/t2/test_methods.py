@@ -101,7 +101,7 @@ def test_the_interfaces_run_alone_on_whole_images(tmp_path):
 def test_options_of_a_method_that_is_off_are_pointed_out(tmp_path, capsys):
     scan = save(tmp_path / "scan.nii", BRAIN.signal)
     assert run("t2", scan, "-o", tmp_path / "out", "--te", BRAIN.te, "--spatial-weight", 1, *QUICK) == 0
-    assert "Without --spatial, these options have no effect: spatial_weight" in capsys.readouterr().err
+    assert "Without --spatial, these options have no effect: --spatial-weight" in capsys.readouterr().err
     assert not list(tmp_path.glob("out/*spatial*"))
 
 
@@ -120,5 +120,5 @@ def test_bad_input_is_refused_before_any_fit(echoes, words, message, tmp_path, c
 
 
 def test_the_two_fits_must_describe_one_scan():
-    with pytest.raises(InputError, match=r"te is 0\.008 in t2map but 0\.01 in posterior"):
+    with pytest.raises(InputError, match=r"`te` is 0\.008 in t2map but 0\.01 in posterior"):
         init_t2_wf(t2map=OPTIONS, posterior=t2.PosteriorOptions(te=0.01))

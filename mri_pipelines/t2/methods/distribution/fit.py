@@ -55,10 +55,35 @@ def t2map(
     mask: ArrayLike | None = None,
     threads: int = 1,
 ) -> T2Fit:
-    """Fit a T2 distribution to each decay of ``signal``, (..., echoes).
+    """Fit a T2 distribution to each decay, by regularised non-negative least squares (NNLS).
 
-    ``b1`` gives each voxel's refocusing angle in degrees, in place of the search. A voxel is bad data if it is not
-    finite, if its first echo is not above ``options.threshold``, or if its given angle is not from 0° to 360°.
+    Stimulated echoes are modelled by the extended phase graph, at the refocusing angle that fits each voxel best. A
+    voxel is bad data if it is not finite, if its first echo is not above ``options.threshold``, or if its given angle
+    is not from 0° to 360°.
+
+    Parameters
+    ----------
+    signal
+        (..., echoes) magnitudes of a multi-echo spin-echo scan, in echo order.
+    options
+        The acquisition, the T2 bins and the rule for the Tikhonov weight.
+    b1
+        (...) refocusing angles in degrees, in place of the search.
+    mask
+        (...) the voxels to fit; by default all.
+    threads
+        The number of threads, which changes no result.
+
+    Returns
+    -------
+    T2Fit
+        The distributions, their moments, the refocusing angles and measures of the fit. `t2part` gives the fractions.
+
+    References
+    ----------
+    Prasloski T, Mädler B, Xiang QS, MacKay A, Jones C. Magn Reson Med 67 (2012) 1803-1814.
+
+    Doucette J, Kames C, Rauscher A. Z Med Phys 30 (2020) 271-278.
     """
     inputs = checked_inputs(signal, b1, options)
     n_echoes = inputs[0].shape[-1]

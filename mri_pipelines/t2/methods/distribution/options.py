@@ -17,7 +17,38 @@ _LONGEST_WINDOW = 10.0
 
 @dataclass(frozen=True, kw_only=True)
 class T2MapOptions(EchoTrainOptions):
-    """How T2 distributions are fitted. Only ``te`` has no default."""
+    """The acquisition, and how `t2map` fits a T2 distribution. Only ``te`` has no default.
+
+    Parameters
+    ----------
+    te
+        The spacing of the echoes, in seconds.
+    dropped_echoes
+        The number of echoes that were acquired before the first one given.
+    t1
+        The T1 assumed for stimulated echoes, in seconds.
+    control_angle
+        The nominal angle of the refocusing pulses after the first, in degrees.
+    flip_angle
+        One refocusing angle for all voxels, in degrees. By default it is searched in each.
+    min_flip_angle, n_angles, n_angles_min
+        The search's lowest angle in degrees, the size of its grid, and how many angles it tries before it narrows.
+    threshold
+        Only voxels whose first echo is above it are fitted; −∞ fits all.
+    n_t2, t2_range
+        The number of log-spaced bins, and the T2 of the first and last in seconds.
+    reg
+        The rule for the Tikhonov weight: the corner of the L-curve, generalised cross-validation, a given rise of the
+        misfit (``chi2``), Morozov's discrepancy principle (``mdp``), or none.
+    chi2_factor
+        For ``chi2``, the factor by which the sum of squared residuals may grow.
+    noise_level
+        For ``mdp``, the noise's standard deviation in the signal's units.
+    legacy
+        Use the sampled splines of the original MATLAB method, for the angle and for ``chi2``.
+    save_curves
+        Keep the fitted echoes.
+    """
 
     n_t2: int = option("the number of T2 bins", default=40, at_least=2, at_most=1000)
     t2_range: tuple[float, float] = option("T2 of the first and last bin", default=(0.01, 2.0), unit="s", above=0)
@@ -39,22 +70,20 @@ class T2MapOptions(EchoTrainOptions):
         super()._check()
         t2_grid(self.t2_range, self.n_t2)
         if self.reg == "mdp" and self.noise_level is None:
-            raise InputError(
-                "reg is mdp, which needs noise_level: the noise's standard deviation in the image's units."
-            )
+            raise InputError("`reg=mdp` needs `noise_level`: the noise's standard deviation in the image's units.")
         if self.first_angles > len(self.search_angles):
             raise InputError(
-                f"n_angles_min is {self.n_angles_min}, but must be at most n_angles, {len(self.search_angles)}."
+                f"`n_angles_min` is {self.n_angles_min}, but must be at most `n_angles`, {len(self.search_angles)}."
             )
 
     @property
     def t2_times(self) -> NDArray[np.float64]:
-        """The T2 of each bin."""
+        """The T2 of each bin, in seconds."""
         return t2_grid(self.t2_range, self.n_t2)
 
     @property
     def search_angles(self) -> NDArray[np.float64]:
-        """The grid of the flip-angle search."""
+        """The grid of the flip-angle search, in degrees."""
         return np.linspace(self.min_flip_angle, 180.0, self.n_angles or (8 if self.legacy else 64))
 
     @property
@@ -65,7 +94,16 @@ class T2MapOptions(EchoTrainOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class T2PartOptions(Options):
-    """The windows that divide a T2 distribution. Each includes both its ends."""
+    """The windows by which `t2part` divides a T2 distribution.
+
+    Parameters
+    ----------
+    myelin_window, tissue_window
+        The T2 of myelin water, and of intra- and extracellular water, in seconds. Each includes both its ends.
+    sigmoid
+        Softens the myelin window's upper end by a Gaussian tail, which is 0.9 this many seconds below the end and 0.1
+        as far above. The window's lower end then has no effect on the fraction.
+    """
 
     myelin_window: tuple[float, float] = option(
         "the T2 of myelin water", default=(0.0, 0.025), unit="s", at_least=0, at_most=math.inf
@@ -85,19 +123,32 @@ class T2PartOptions(Options):
     def _check(self) -> None:
         for name, (low, high) in self._windows().items():
             if not low < high:
-                raise InputError(f"{name} is {low:g} to {high:g} s. Give two different times, the shorter first.")
+                raise InputError(f"`{name}` is {low:g} to {high:g} s. Give two different times, the shorter first.")
 
     def check_windows(self, t2_times: NDArray[np.float64], *, allow_empty: bool = False) -> None:
-        """Raise `InputError` if a window lies outside the grid ``t2_times``, or holds none of its bins."""
+        """Refuse windows that do not suit the T2 bins.
+
+        Parameters
+        ----------
+        t2_times
+            The T2 of each bin, in seconds.
+        allow_empty
+            Accept a window that lies between two bins.
+
+        Raises
+        ------
+        InputError
+            If a window lies outside the bins, looks like milliseconds, or holds no bin.
+        """
         grid = f"the T2 grid ({len(t2_times)} bins from {t2_times[0]:g} to {t2_times[-1]:g} s)"
         for name, (low, high) in self._windows().items():
-            window = f"{name} ({low:g} to {high:g} s)"
+            window = f"`{name}` ({low:g} to {high:g} s)"
             if low > t2_times[-1] or high < t2_times[0]:
                 raise InputError(f"{window} lies outside {grid}. Change either. {IN_SECONDS}")
             if max(_LONGEST_WINDOW, t2_times[-1]) < high < math.inf:
                 raise InputError(f"{window} ends far beyond {grid}, so it looks like ms. {IN_SECONDS}")
             if not (allow_empty or ((low <= t2_times) & (t2_times <= high)).any()):
-                raise InputError(f"{window} holds no bin of {grid}. Widen it, or raise n_t2.")
+                raise InputError(f"{window} holds no bin of {grid}. Widen it, or raise `n_t2`.")
 
     def _windows(self) -> dict[str, tuple[float, float]]:
         return {"myelin_window": self.myelin_window, "tissue_window": self.tissue_window}

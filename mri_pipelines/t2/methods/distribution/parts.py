@@ -21,9 +21,9 @@ class T2Parts:
 
     myelin_fraction: NDArray[np.float64]  #: from 0 to 1
     myelin_t2: NDArray[np.float64]  #: geometric mean within the window (s)
-    tissue_fraction: NDArray[np.float64]
-    tissue_t2: NDArray[np.float64]
-    status: NDArray[np.uint8]
+    tissue_fraction: NDArray[np.float64]  #: of intra- and extracellular water, from 0 to 1
+    tissue_t2: NDArray[np.float64]  #: geometric mean within the window (s)
+    status: NDArray[np.uint8]  #: bad data where a distribution is not finite, or has no signal
 
 
 def t2part(
@@ -34,7 +34,35 @@ def t2part(
     mask: ArrayLike | None = None,
     threads: int = 1,
 ) -> T2Parts:
-    """Divide distributions, (..., n_t2) on log-spaced bins that span ``t2_range`` in seconds, into their parts."""
+    """Divide T2 distributions into myelin water and intra- and extracellular water.
+
+    Parameters
+    ----------
+    distribution
+        (..., n_t2) amplitudes on log-spaced bins, as `t2map` or `spatial_t2map` returns them.
+    t2_range
+        The T2 of the first and last bin, in seconds.
+    options
+        The two windows.
+    mask
+        (...) the voxels to divide; by default all.
+    threads
+        The number of threads, which changes no result.
+
+    Returns
+    -------
+    T2Parts
+        Each window's share of the distribution, from 0 to 1, and its geometric mean T2 in seconds.
+
+    References
+    ----------
+    MacKay A, Whittall K, Adler J, Li D, Paty D, Graeb D. Magn Reson Med 31 (1994) 673-677.
+
+    Examples
+    --------
+    >>> float(t2part([1, 0, 3], (0.02, 0.08)).myelin_fraction)
+    0.25
+    """
     distribution = real_array(distribution, "distribution")
     if distribution.shape[-1] < 2:
         raise InputError(

@@ -46,10 +46,31 @@ def spatial_t2map(
     mask: ArrayLike | None = None,
     threads: int = 1,
 ) -> SpatialT2Fit:
-    """Fit the T2 distributions of each slice of ``signal``, (x, y, z, echoes) or (x, y, echoes), together.
+    """Fit the T2 distributions of each slice together, smoothed between neighbours within a tissue.
 
-    ``options`` gives the acquisition and the T2 bins; its rule for the Tikhonov weight plays no part. ``b1`` and bad
-    data are as in `t2map`. A bad voxel has no effect on its neighbours, nor has one slice on another.
+    A slice minimises ½ Σ ‖A f − y‖² + ½ Σ w ‖f − g‖² over distributions f ≥ 0. The first sum runs over voxels, each
+    with its decay y and its own basis A, and the second over pairs of neighbours f and g, whose weight w falls to zero
+    across an edge. Bad data are as in `t2map`. A bad voxel has no effect on its neighbours, nor one slice on another.
+
+    Parameters
+    ----------
+    signal
+        (x, y, z, echoes) or (x, y, echoes) magnitudes, in echo order.
+    options
+        The acquisition and the T2 bins. Its rule for the Tikhonov weight plays no part.
+    spatial
+        The weight, the edges and the smoothing of the angle.
+    b1
+        (x, y[, z]) refocusing angles in degrees, in place of the search.
+    mask
+        (x, y[, z]) the voxels to fit; by default all.
+    threads
+        The number of threads, which changes no result.
+
+    Returns
+    -------
+    SpatialT2Fit
+        The distributions, with the angles and weights that were used. `t2part` gives the fractions.
     """
     inputs = checked_inputs(signal, b1, options)
     grid = inputs[0].shape[:-1]
@@ -100,7 +121,7 @@ def fit_masked(
         for done in team.lead(fit_slice, range(len(planes)), max(min(threads, len(planes)), 1)):
             advance(done)
     if unfinished := np.count_nonzero(fit.status == Status.NOT_CONVERGED):
-        warn(f"The spatial fit did not converge in {unfinished:,} voxels, which are left out. Lower spatial_weight.")
+        warn(f"The spatial fit did not converge in {unfinished:,} voxels, which are left out. Lower `spatial_weight`.")
     else:
         warn_if_none_fitted(fit.status, options)
     return fit

@@ -28,7 +28,7 @@ def _connect(wiring: "Wiring", t2map: T2MapOptions, t2part: T2PartOptions) -> "M
 
 METHOD = T2Method(
     name="distribution",
-    title="T2 distribution (always fitted)",
+    title="the T2 distribution and its parts",
     switch=None,
     options=(T2MapOptions, T2PartOptions),
     check_scan=_check_scan,

@@ -28,7 +28,7 @@ def _connect(wiring: "Wiring", options: PosteriorOptions) -> "MethodResults":
 
 METHOD = T2Method(
     name="posterior",
-    title="posterior of the myelin water fraction",
+    title="the posterior and its prior",
     switch="also map the myelin water fraction's posterior mean, with a 90% interval",
     options=(PosteriorOptions,),
     check_scan=_check_scan,

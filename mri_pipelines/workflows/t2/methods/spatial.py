@@ -36,7 +36,7 @@ def _connect(wiring: "Wiring", options: SpatialOptions) -> "MethodResults":
 
 METHOD = T2Method(
     name="spatial",
-    title="spatial fit",
+    title="the spatial fit",
     switch="also fit distributions that are smoothed between neighbours of one tissue",
     options=(SpatialOptions,),
     connect=_connect,
