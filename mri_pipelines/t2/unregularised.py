@@ -55,6 +55,3 @@ class UnregularisedFitter:
         return UnregularisedFit(
             status, voxels, scale[:, 0], decays - floor, curves - floor, distribution, angles, levels, misfit
         )
-
-
-FreeFitter = UnregularisedFitter  # its former name, which the posterior still imports

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mri_pipelines.errors import InputError
-from mri_pipelines.kernels.linalg.rows import aligned_zeros
+from mri_pipelines.kernels.linalg.memory import aligned_zeros
 from mri_pipelines.kernels.runtime.jit import Floats
 from mri_pipelines.kernels.runtime.simd import LANES, padded
 from mri_pipelines.kernels.t2 import epg

@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mri_pipelines.kernels.linalg import nnls
-from mri_pipelines.kernels.linalg.rows import STRIP, aligned_zeros
+from mri_pipelines.kernels.linalg.memory import aligned_zeros
+from mri_pipelines.kernels.linalg.rows import STRIP
+from mri_pipelines.kernels.linalg.tridiagonal import new_tridiagonal
 from mri_pipelines.kernels.regularisation import corner
-from mri_pipelines.kernels.regularisation.gcv import new_tridiagonal
 from mri_pipelines.kernels.regularisation.ridge_path import SERIES_TERMS
 from mri_pipelines.kernels.regularisation.tikhonov import MAX_DOUBLINGS
 from mri_pipelines.kernels.runtime.simd import padded

@@ -13,9 +13,9 @@ from mri_pipelines.errors import warn
 from mri_pipelines.kernels.runtime.jit import Floats, Integers
 from mri_pipelines.kernels.t2.posterior import summary
 from mri_pipelines.t2.decays import checked_inputs
+from mri_pipelines.t2.methods.posterior.options import PosteriorOptions
 from mri_pipelines.t2.methods.posterior.prior import ANGLE_STEP, Prior
-from mri_pipelines.t2.myelin_options import PosteriorOptions
-from mri_pipelines.t2.unregularised import FreeFit, FreeFitter
+from mri_pipelines.t2.unregularised import UnregularisedFit, UnregularisedFitter
 from mri_pipelines.voxels import STATUS_OUTPUT, Output, Status, map_voxels
 
 #: The least noise that is believed, beside the largest echo. No scanner follows the model more closely.
@@ -121,36 +121,36 @@ class _Estimator:
 
     def __init__(self, n_echoes: int, options: PosteriorOptions, *, known_angle: bool) -> None:
         self._options, self._known_angle = options, known_angle
-        self._free = FreeFitter(n_echoes, options, known_angle=known_angle)
-        self._prior = Prior(n_echoes, options, self._free.t2_times, known_angle=known_angle)
+        self._nnls = UnregularisedFitter(n_echoes, options, known_angle=known_angle)
+        self._prior = Prior(n_echoes, options, self._nnls.t2_times, known_angle=known_angle)
 
     def fit(self, echoes: Floats, angles: Floats | None = None) -> dict[str, NDArray[Any]]:
         """Return the results for (voxels, echoes)."""
-        free = self._free.fit(echoes, angles)
-        indices = np.rint(free.flip_angle / ANGLE_STEP).astype(np.int64)
+        nnls = self._nnls.fit(echoes, angles)
+        indices = np.rint(nnls.flip_angle / ANGLE_STEP).astype(np.int64)
         groups = _group(indices)
-        decays, directions = self._at_table_angles(free, groups, free.flip_angle - indices * ANGLE_STEP)
-        variances = np.maximum(free.noise_level, _LEAST_NOISE) ** 2
+        decays, directions = self._at_table_angles(nnls, groups, nnls.flip_angle - indices * ANGLE_STEP)
+        variances = np.maximum(nnls.noise_level, _LEAST_NOISE) ** 2
         # The misfit that the decay would have gained from the least noise that is believed.
-        added_misfits = echoes.shape[1] * np.maximum(variances - free.noise_level**2, 0)
-        block = summary.Voxels(decays, directions, self._stiffnesses(free, variances), added_misfits)
+        added_misfits = echoes.shape[1] * np.maximum(variances - nnls.noise_level**2, 0)
+        block = summary.Voxels(decays, directions, self._stiffnesses(nnls, variances), added_misfits)
 
         models = self._prior.models
         work, found = summary.new_work(models), summary.Summaries(*np.empty((5, len(decays))))
         for index, voxels in groups:
             summary.summarise_voxels(voxels, block, self._prior.table(index).curves, models, work, found)
-        return self._maps(free, found, variances)
+        return self._maps(nnls, found, variances)
 
-    def _at_table_angles(self, free: FreeFit, groups: _Groups, remainders: Floats) -> tuple[Floats, Floats]:
+    def _at_table_angles(self, nnls: UnregularisedFit, groups: _Groups, remainders: Floats) -> tuple[Floats, Floats]:
         """Return the decays as they would be at their tables' angles, and the unit directions D in which they move.
 
         ``remainders`` are the degrees from each table's angle to the voxel's. An unknown angle can explain all of a
         decay that lies along D, so that part is taken out. For a known angle, D is zero.
         """
-        slopes = np.empty_like(free.decays)
+        slopes = np.empty_like(nnls.decays)
         for index, voxels in groups:  # not BLAS, whose rounding depends on a row's place in the matrix
-            slopes[voxels] = np.einsum("vj,ej->ve", free.distribution[voxels], self._prior.table(index).slopes)
-        decays = free.decays - slopes * remainders[:, np.newaxis]
+            slopes[voxels] = np.einsum("vj,ej->ve", nnls.distribution[voxels], self._prior.table(index).slopes)
+        decays = nnls.decays - slopes * remainders[:, np.newaxis]
         directions = np.zeros_like(decays)
         if not self._known_angle:
             lengths = np.linalg.norm(slopes, axis=1, keepdims=True)
@@ -158,29 +158,29 @@ class _Estimator:
             decays -= directions * np.einsum("ve,ve->v", decays, directions)[:, np.newaxis]
         return decays, directions
 
-    def _stiffnesses(self, free: FreeFit, variances: Floats) -> Floats:
+    def _stiffnesses(self, nnls: UnregularisedFit, variances: Floats) -> Floats:
         """Return κ = σ²/Var(s), where s is the tissue water's amplitude times the shift of its log T2.
 
         The amplitude is not known yet. It is guessed as most of the water that is not fluid, and never as none.
         """
         fluid_from = np.sqrt(self._options.prior_long_t2[0] * self._options.prior_tissue_t2[1])
-        is_not_fluid = (self._free.t2_times < fluid_from).astype(float)
-        tissue = 0.85 * np.einsum("vj,j->v", free.distribution, is_not_fluid) + 0.01
+        is_not_fluid = (self._nnls.t2_times < fluid_from).astype(float)
+        tissue = 0.85 * np.einsum("vj,j->v", nnls.distribution, is_not_fluid) + 0.01
         return np.asarray(variances / (tissue * self._prior.shift_spread) ** 2)
 
-    def _maps(self, free: FreeFit, found: summary.Summaries, variances: Floats) -> dict[str, NDArray[Any]]:
+    def _maps(self, nnls: UnregularisedFit, found: summary.Summaries, variances: Floats) -> dict[str, NDArray[Any]]:
         """Return the results of all voxels of the block, from those of the fitted ones."""
-        excess = (found.misfit - free.misfit) / variances
+        excess = (found.misfit - nnls.misfit) / variances
         mean = np.clip(found.mean, 0, self._options.prior_myelin_max)
         # Where no myelin is nearly certain, the mean can lie beyond the 95th centile.
         lower, upper = np.minimum(found.lower, mean), np.maximum(found.upper, mean)
-        columns = np.stack([mean, found.std, lower, upper, excess, free.flip_angle, free.noise_level * free.scale])
+        columns = np.stack([mean, found.std, lower, upper, excess, nnls.flip_angle, nnls.noise_level * nnls.scale])
         is_finite = np.isfinite(columns).all(axis=0)
-        maps = np.full((len(_MAPS), len(free.status)), np.nan)
-        maps[:, free.voxels[is_finite]] = columns[:, is_finite]
-        free.status[free.voxels[~is_finite]] = Status.NOT_CONVERGED
+        maps = np.full((len(_MAPS), len(nnls.status)), np.nan)
+        maps[:, nnls.voxels[is_finite]] = columns[:, is_finite]
+        nnls.status[nnls.voxels[~is_finite]] = Status.NOT_CONVERGED
         named = dict(zip(_MAPS, maps, strict=True))
-        return named | {"unexplained": named["excess_misfit"] > self._options.unexplained_above, "status": free.status}
+        return named | {"unexplained": named["excess_misfit"] > self._options.unexplained_above, "status": nnls.status}
 
 
 def _group(indices: Integers) -> _Groups:

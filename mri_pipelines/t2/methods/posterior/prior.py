@@ -13,7 +13,7 @@ from scipy.special import gammaln
 from mri_pipelines.kernels.runtime.jit import Floats
 from mri_pipelines.kernels.t2.posterior.models import Curves, Models
 from mri_pipelines.t2.echo_model.basis import signed_basis
-from mri_pipelines.t2.myelin_options import PosteriorOptions
+from mri_pipelines.t2.methods.posterior.options import PosteriorOptions
 
 #: Degrees between the flip angles at which curves are made. The rest of a voxel's angle is a linear correction.
 ANGLE_STEP = 0.5
