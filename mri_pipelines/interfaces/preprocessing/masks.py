@@ -1,7 +1,7 @@
 """Making a mask, and bringing one to a scan's grid."""
 
 import numpy as np
-from nipype.interfaces.base import File, InputMultiObject, TraitedSpec
+from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
 from numpy.typing import NDArray
 
 from mri_pipelines.errors import InputError
@@ -60,6 +60,7 @@ class BrainMask(Interface):
 class _ResampleMaskInputSpec(InputSpec):
     in_file = File(exists=True, mandatory=True, desc="a mask in the scan's space, on any grid")
     reference_files = InputMultiObject(File(exists=True), mandatory=True, desc="the scan")
+    mask_by_index = traits.Bool(False, usedefault=True, desc="match a mask of the scan's shape by voxel index instead")
 
 
 class ResampleMask(Interface):
@@ -71,5 +72,6 @@ class ResampleMask(Interface):
     def _run(self) -> None:
         grid = self._open(self.inputs.reference_files[0]).grid
         self._results["mask_file"] = path = str(self._folder / "mask.nii")
-        mask = read_mask(self.inputs.in_file, grid, resample=True)
+        by_index = self.inputs.mask_by_index
+        mask = read_mask(self.inputs.in_file, grid, resample=not by_index, by_index=by_index)
         write_nifti(path, mask, grid, dtype=np.uint8, metadata=self._metadata())
