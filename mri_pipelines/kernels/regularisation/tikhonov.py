@@ -9,7 +9,7 @@ import math
 from mri_pipelines.kernels.linalg import nnls
 from mri_pipelines.kernels.linalg.indexing import Indices
 from mri_pipelines.kernels.linalg.vectors import inner
-from mri_pipelines.kernels.regularisation import corner, ridge_path
+from mri_pipelines.kernels.regularisation import corner, misfit_search, ridge_path
 from mri_pipelines.kernels.runtime.jit import Floats, kernel
 from mri_pipelines.kernels.scalar.cubics import SAMPLE_STEP, Curve, make_spline, nearest_sample
 
@@ -62,25 +62,16 @@ def weight_for_misfit(problem: nnls.Problem, solver: nnls.Solver, least: float, 
     if target <= least:
         return 0.0, least
     if target >= inner(problem.data, problem.data):
-        return _infinite_weight(problem, solver)
-    # Newton's method on log(misfit − least) against log μ², which is nearly a line, kept within a bracket.
-    # The misfit rises by at most μ²‖x₀‖², which gives the bracket's lower end.
-    rise = target - least
-    low, high = math.log(rise / nnls.squared_norm(solver)), math.inf
-    log_ridge = low + 2.0
+        return infinite_weight(problem, solver)
+    search = misfit_search.begin(least, target, nnls.squared_norm(solver))
     while True:
-        ridge = math.exp(log_ridge)
+        ridge = math.exp(search.log_penalty)
         misfit = nnls.solve(problem, solver, ridge)
-        low, high = (log_ridge, high) if misfit < target else (low, log_ridge)
-        if abs(misfit - target) <= 1e-4 * rise or not high - low > 1e-9 or not log_ridge < 700:
+        search = misfit_search.narrowed(search, misfit)
+        if misfit_search.is_done(search, misfit):
             return math.sqrt(ridge), misfit
-        slope = 2 * ridge * ridge * nnls.substitute_forward(solver, solver.solution)  # of the misfit by log μ²
-        step = math.log(rise / (misfit - least)) * (misfit - least) / slope
-        # Near an end of the bracket Newton's method could creep.
-        if low < log_ridge + step < min(high, low + 4.0) and abs(step) < 0.7 * (high - low):
-            log_ridge += step
-        else:
-            log_ridge = min(0.5 * (low + high), low + 4.0)
+        slope = 2 * ridge * ridge * nnls.substitute_forward(solver, solver.solution)
+        search = misfit_search.advanced(search, misfit, slope)
 
 
 @kernel(allocates=False)
@@ -91,7 +82,7 @@ def legacy_weight_for_misfit(
     if target <= least:
         return 0.0, least
     if target >= inner(problem.data, problem.data):
-        return _infinite_weight(problem, solver)
+        return infinite_weight(problem, solver)
     curve.knots[0], curve.values[0], count = 0.0, least, 1
     while curve.values[count - 1] < target and count <= MAX_DOUBLINGS:
         curve.knots[count] = weight = max(SAMPLE_STEP, 2 * curve.knots[count - 1])
@@ -103,7 +94,8 @@ def legacy_weight_for_misfit(
 
 
 @kernel(inline=True, allocates=False)
-def _infinite_weight(problem: nnls.Problem, solver: nnls.Solver) -> tuple[float, float]:
+def infinite_weight(problem: nnls.Problem, solver: nnls.Solver) -> tuple[float, float]:
+    """Leave the solver at x = 0, for a target that no finite weight reaches."""
     solver.size[0] = 0
     for row in range(len(problem.data)):
         solver.residual[row] = problem.data[row]

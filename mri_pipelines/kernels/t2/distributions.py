@@ -12,6 +12,8 @@ from mri_pipelines.kernels.linalg.vectors import inner
 from mri_pipelines.kernels.regularisation import tikhonov
 from mri_pipelines.kernels.regularisation.corner import CornerSearch
 from mri_pipelines.kernels.regularisation.gcv import gcv_weight
+from mri_pipelines.kernels.regularisation.l1 import l1_weight_for_misfit
+from mri_pipelines.kernels.regularisation.reginska import reginska_weight
 from mri_pipelines.kernels.runtime.jit import Bytes, Floats, Integers, kernel
 from mri_pipelines.kernels.runtime.simd import LANES
 from mri_pipelines.kernels.scalar.cubics import Curve
@@ -64,12 +66,33 @@ def fit_gcv(cell: Cell, n_echoes: int, form: Tridiagonal, best_set: Indices) -> 
 
 
 @kernel(allocates=False)
+def fit_reginska(cell: Cell, first_set: Indices) -> None:
+    """Fit with the weight from Regińska's rule."""
+    for place in range(len(cell.voxels)):
+        weight = 0.0
+        misfit = least = _fit_unregularised(cell, place)
+        if cell.solver.size[0] > 0:
+            weight, misfit = reginska_weight(cell.problem, cell.solver, least, first_set)
+        _record(cell, place, weight, misfit, least)
+
+
+@kernel(allocates=False)
 def fit_to_misfit(cell: Cell, factor: float, allowances: Floats) -> None:
     """Fit to a misfit of ``factor`` times the least, or each voxel's allowance if that is more."""
     for place in range(len(cell.voxels)):
         least = _fit_unregularised(cell, place)
         target = _target(cell, least, factor, allowances[cell.voxels[place]])
         weight, misfit = tikhonov.weight_for_misfit(cell.problem, cell.solver, least, target)
+        _record(cell, place, weight, misfit, least)
+
+
+@kernel(allocates=False)
+def fit_l1_to_misfit(cell: Cell, factor: float, allowances: Floats, gram: Floats) -> None:
+    """Do as `fit_to_misfit` does, with the penalty μ‖x‖₁. ``gram`` is room for a matrix like the problem's."""
+    for place in range(len(cell.voxels)):
+        least = _fit_unregularised(cell, place)
+        target = _target(cell, least, factor, allowances[cell.voxels[place]])
+        weight, misfit = l1_weight_for_misfit(cell.problem, cell.solver, least, target, gram)
         _record(cell, place, weight, misfit, least)
 
 
