@@ -1,8 +1,7 @@
 """Label images, matched to each scan by participant, session and grid."""
 
-import csv
+import re
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +12,7 @@ from mri_pipelines.bids.layout import BidsFile
 from mri_pipelines.errors import InputError
 from mri_pipelines.io.images.grid import Grid
 from mri_pipelines.io.images.reading import open_image
-from mri_pipelines.io.text.reading import read_text
+from mri_pipelines.io.text.reading import read_tsv
 
 _MOST_LABELS = 10_000
 _OF_SCAN = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run", "chunk", "space")
@@ -26,7 +25,7 @@ class LabelImages:
         self._images: list[BidsFile] = []
         for path in paths:
             found = sorted(path.rglob("*_dseg.nii*")) if path.is_dir() else [path]
-            if not found or not path.exists():
+            if not found or not (path.exists() or path.is_symlink()):
                 raise InputError(f"{path} is no label image, and holds none named *_dseg.nii[.gz]. Check --labels.")
             self._images += [BidsFile.parse(path if path.is_dir() else path.parent, file) for file in found]
 
@@ -74,10 +73,20 @@ def _label_names(image: BidsFile) -> dict[int, str]:
         tables = [BidsFile.parse(image.root, path) for path in sorted(folder.glob("*.tsv"))]
         tables = [table for table in tables if table.suffix == image.suffix and table.describes(image)]
         if tables:
-            path = max(tables, key=lambda table: len(table.entities)).path
-            rows = [row for row in csv.reader(read_text(path).splitlines(), delimiter="\t") if any(row)]
-            with suppress(ValueError, IndexError):
-                index, name = ([cell.strip().lower() for cell in rows[0]].index(key) for key in ("index", "name"))
-                return {int(row[index]): row[name].strip() for row in rows[1:]}
-            raise InputError(f"{path} is not a table with the tab-separated columns index and name. Correct it.")
+            return _read_names(max(tables, key=lambda table: len(table.entities)).path)
     return {}
+
+
+def _read_names(path: Path) -> dict[int, str]:
+    names: dict[int, str] = {}
+    for line, (index, name) in read_tsv(path, ("index", "name")).items():
+        if not re.fullmatch(r"[+-]?[0-9]{1,18}(\.0*)?", index):
+            raise InputError(f"{path}: line {line} has the index {index[:40]!r}, which is no whole number. Correct it.")
+        number = int(index.partition(".")[0])
+        name = str(number) if name in ("", "n/a") else name
+        if names.setdefault(number, name) != name:
+            raise InputError(
+                f"{path}: line {line} repeats the index {number}, which is both {names[number][:60]!r} and "
+                f"{name[:60]!r}. Keep one."
+            )
+    return names

@@ -24,6 +24,7 @@ from mri_pipelines.io.atomic import PathLike
 from mri_pipelines.io.mat.v5 import HEADER_BYTES, V5Reader
 from mri_pipelines.io.mat.values import MatVariable, damaged
 from mri_pipelines.io.mat.writer import USER_BLOCK_BYTES, create_mat, write_v5
+from mri_pipelines.io.paths import require_content
 
 if TYPE_CHECKING:
     from mri_pipelines.io.mat.v73 import V73Reader
@@ -80,6 +81,7 @@ def write_mat(path: PathLike, variables: Mapping[str, Any], version: Literal["7.
 
 @contextmanager
 def _open(path: Path) -> Iterator["V5Reader | V73Reader"]:
+    require_content(path)
     with blame(path):
         try:
             file = path.open("rb")

@@ -1,12 +1,19 @@
 """Rows of numbers as people and spreadsheets write them. What could be read in two ways is refused."""
 
 import re
-from itertools import pairwise
+from itertools import islice, pairwise
 
 from mri_pipelines.errors import InputError
 
+MAX_LINES = 200_000
+MAX_NUMBERS = 500_000
+
 _NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)([ed][+-]?\d+)?|nan|inf|infinity)", re.IGNORECASE | re.ASCII)
-_COMMENT = re.compile(r"#|//|(?<!\d)%")
+# A spreadsheet's #N/A, #DIV/0! or #WERT! is a cell without a value, and no comment.
+_CELL_ERROR = r"#(?:N/?[AVD](?![^\s,;])|[A-ZÄÖÜ¡¿/0]{3,12}[!?](?![^\s,;]))"
+_COMMENT = re.compile(rf"(?!(?i:#n/a\b)|{_CELL_ERROR})#|//|(?<!\d)%")
+_MISSING = re.compile(r"#.*|n[/.]?[ad]\.?|<na>|null|none|missing|err:\d+|[-?.]{1,2}", re.IGNORECASE)
+_CELL = re.compile(r"[^\s,;]+")
 _SEPARATOR = re.compile(r"\s*[,;]\s*|\s+")
 _INNER_COMMA = re.compile(r"\d,\d")
 _OTHER_SEPARATOR = re.compile(r";|[^\s,]\s+[^\s,]")
@@ -22,16 +29,25 @@ def parse_rows(text: str, *, several_columns: bool = False) -> dict[int, list[fl
 
     Where the format has ``several_columns``, a comma that is a line's only separator cannot be a decimal mark.
     """
+    if text.count("\n") > MAX_LINES or next(islice(_CELL.finditer(text), MAX_NUMBERS, None), None):
+        raise InputError(
+            f"longer than the limit of {MAX_LINES:,} lines or {MAX_NUMBERS:,} numbers. Is it the right file?"
+        )
     lines: dict[int, str] = {}
-    header = ""
+    header, header_line = "", 0
     for number, written in enumerate(text.translate(_PLAIN).split("\n"), start=1):
         line = re.sub(r"^[\s,;]+$", "", _COMMENT.split(written, maxsplit=1)[0]).strip()
         if line and not lines and _is_header(line):
-            header = line
+            header, header_line = line, number
         elif line:
             lines[number] = line
     if not lines:
         raise InputError("holds no numbers. Is it the right file?")
+    if _is_like_a_row(header, next(iter(lines.values()))):
+        raise InputError(
+            f"line {header_line}, {header[:40]!r}, could be a title or a row with a slip in it. "
+            "Correct its numbers, or start it with # if it is a title."
+        )
     if _has_decimal_commas(lines, several_columns or "," in header):
         lines = {number: line.replace(",", ".") for number, line in lines.items()}
     return {number: _parse_line(line, number) for number, line in lines.items()}
@@ -42,7 +58,14 @@ def _is_header(line: str) -> bool:
     cells = [cell for cell in _SEPARATOR.split(line) if cell]
     numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
     starts_as_number = re.match(r"[\s,;']*[+-]?\.?\d", line) or _NUMBER.fullmatch(cells[0])
-    return not starts_as_number and 2 * numbers <= len(cells)
+    lacks_values = all(_MISSING.fullmatch(cell) or _NUMBER.fullmatch(cell) for cell in cells)
+    return not starts_as_number and not lacks_values and 2 * numbers <= len(cells)
+
+
+def _is_like_a_row(header: str, first_row: str) -> bool:
+    """Say whether a line that was taken for a header has a number in it, and as many cells as the row below."""
+    cells = _CELL.findall(header)
+    return len(cells) == len(_CELL.findall(first_row)) and any(map(_NUMBER.fullmatch, cells))
 
 
 def _has_decimal_commas(lines: dict[int, str], several_columns: bool) -> bool:
@@ -67,7 +90,10 @@ def _parse_line(line: str, number: int) -> list[float]:
     for cell in cells:
         if not _NUMBER.fullmatch(cell):
             found = f"{cell[:40]!r}, which is not a number" if cell else "an empty cell"
-            raise InputError(f"line {number} has {found}. Write plain numbers, and start a comment with #.")
+            remedy = (
+                "Fill in the value." if _MISSING.fullmatch(cell) else "Write plain numbers, and start a comment with #."
+            )
+            raise InputError(f"line {number} has {found}. {remedy}")
     for before, cell in pairwise(cells):
         if _PADDED.fullmatch(cell) and _WHOLE.fullmatch(before) and not _PADDED.fullmatch(before):
             raise _ambiguous(number, f"{before}{',' if f'{before},{cell}' in line else ' '}{cell}")

@@ -1,10 +1,11 @@
 """Text files as editors, Windows and spreadsheets save them. Every text format is read through here."""
 
 import codecs
+import csv
 import json
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +13,20 @@ import numpy as np
 
 from mri_pipelines.errors import InputError, blame
 from mri_pipelines.io.atomic import PathLike
-from mri_pipelines.io.text.numbers import parse_rows
+from mri_pipelines.io.paths import require_content
+from mri_pipelines.io.text.numbers import MAX_LINES, parse_rows
 
-MAX_TEXT_BYTES = 64 * 2**20
+#: Many times what any real file holds, and little enough to parse, or to refuse, in about a second.
+MAX_TEXT_BYTES = 8 * 2**20
+MAX_TOML_BYTES = 2**18
 MAX_NESTING = 64
 
 # A title or comment above the content, which cannot be a setting with a slip in it.
 _JSON_HEADER = re.compile(r'\A[^{}\[\]"]*\n(?=[ \t]*\{)')
 _TOML_HEADER = re.compile(r"\A\s*[^\s=:\[\]#][^\n=:\[\]]*\n")
+# Python's TOML parser takes time and memory as the square of the number of parts in a dotted key.
+_TOML_COMMENT_LINE = re.compile(r"^[ \t]*#.*", re.MULTILINE)
+_MOST_DOTS = 4 * MAX_NESTING
 # UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -31,6 +38,7 @@ _MARKS = {
 
 def read_text(path: PathLike, *, max_bytes: int = MAX_TEXT_BYTES) -> str:
     """Return a file's text with plain newlines, whether it is in UTF-8, UTF-16, UTF-32 or a Western code page."""
+    require_content(path)
     try:
         with Path(path).open("rb") as file:
             raw = file.read(max_bytes + 1)
@@ -115,9 +123,11 @@ def read_json(path: PathLike) -> dict[str, Any]:
 
 
 def read_toml(path: PathLike) -> dict[str, Any]:
-    """Return the tables of a TOML file."""
-    text = _TOML_HEADER.sub(_blank_lines, read_text(path).replace("\xa0", " "))
+    """Return the tables of a TOML file. Keys that differ only in case, or in ``-`` for ``_``, may not disagree."""
+    text = _TOML_HEADER.sub(_blank_lines, read_text(path, max_bytes=MAX_TOML_BYTES).replace("\xa0", " "))
     with blame(path):
+        if any(piece.count(".") > _MOST_DOTS for piece in re.split(r"[=,\n]", _TOML_COMMENT_LINE.sub("", text))):
+            raise _too_deep()
         try:
             content = tomllib.loads(text)
         except RecursionError:
@@ -127,7 +137,46 @@ def read_toml(path: PathLike) -> dict[str, Any]:
                 f"not valid TOML ({error}). Write name = value, with decimal points and with text in straight quotes."
             ) from None
         _check_nesting(content)
+        check_spellings(content)
     return content
+
+
+def check_spellings(table: Mapping[str, Any]) -> None:
+    """Refuse two keys, at any depth, that have unlike values and are one but for case, or ``-`` for ``_``."""
+    first_spelling: dict[str, str] = {}
+    for key, value in table.items():
+        first = first_spelling.setdefault(key.strip().lower().replace("-", "_"), key)
+        if first != key and table[first] != value:
+            raise InputError(f"{first!r:.60} and {key!r:.60} are one name, which is thus given twice. Keep one.")
+        if isinstance(value, dict):
+            check_spellings(value)
+
+
+def read_tsv(path: PathLike, columns: Sequence[str]) -> dict[int, list[str]]:
+    """Return the cells of the named ``columns`` of a tab-separated table, by line number.
+
+    The first line that is not blank names the columns, in any letter case. No cell spans lines.
+    """
+    lines = {number: line for number, line in enumerate(read_text(path).split("\n"), 1) if line.strip()}
+    with blame(path):
+        if len(lines) > MAX_LINES:
+            raise InputError(f"it has more lines than the limit of {MAX_LINES:,}. Is it the right file?")
+        rows = {number: _cells(line, number) for number, line in lines.items()}
+        header = [cell.lower() for cell in rows.pop(min(rows))] if rows else []
+        if any(header.count(name) != 1 for name in columns):
+            raise InputError(f"its first line must name each of the columns {' and '.join(columns)} once, with tabs.")
+        places = [header.index(name) for name in columns]
+        for number, row in rows.items():
+            if len(row) <= max(places) or any(row[len(header) :]):
+                raise InputError(f"line {number} has {len(row)} cells, not {len(header)}. Put one tab between cells.")
+    return {number: [row[place] for place in places] for number, row in rows.items()}
+
+
+def _cells(line: str, number: int) -> list[str]:
+    try:
+        return [cell.strip() for cell in next(csv.reader([line.rstrip(" ")], delimiter="\t", strict=True))]
+    except csv.Error:
+        raise InputError(f"line {number} has a quote that does not close its cell. Close it, or remove it.") from None
 
 
 def _blank_lines(found: re.Match[str]) -> str:
@@ -144,6 +193,12 @@ def look_up(metadata: Mapping[str, Any], *keys: str, default: Any = None) -> Any
         if values and values[0] is not None:
             return values[0]
     return default
+
+
+def merge_sidecars(general: Mapping[str, Any], specific: Mapping[str, Any]) -> dict[str, Any]:
+    """Return ``specific`` with the keys of ``general`` that it lacks in any letter case."""
+    overridden = {key.lower() for key in specific}
+    return {key: value for key, value in general.items() if key.lower() not in overridden} | dict(specific)
 
 
 def _without_conflicts(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -6,7 +6,7 @@ import pytest
 from mri_pipelines import InputError
 from mri_pipelines.io.acquisition.gradients import read_gradients
 from mri_pipelines.io.results.settings import read_settings
-from mri_pipelines.io.text.reading import look_up, read_json, read_table
+from mri_pipelines.io.text.reading import look_up, read_json, read_table, read_toml, read_tsv
 from mri_pipelines.workflows.pipelines import PIPELINE_OPTIONS
 
 SAVES = {
@@ -58,6 +58,7 @@ def test_options(how, tmp_path):
         "a;b;c\n0;1000;2500,5;\n;;\n-0,5;0,001;7;",
         "0 1000 2500,5\n-0,5 1,0e-3 7",
         '"0", "1000", "2500.5" # first\n% a note\n−0.5, 1D-3, +7.',
+        "#NAME of the scan\n#Not sorted!\n#####\n0 1000 2500.5\n-.5 .001 7 #a note",
         "[0 1000 2500.5]\n[-.5 .001 7]",
     ],
 )
@@ -74,6 +75,17 @@ def test_separators_and_spellings(text, tmp_path):
         ("0 1000 1O00", "line 1 has '1O00'"),
         ("1 2 3\n4 5", "line 2 has 2 numbers"),
         ("1,,3", "an empty cell"),
+        ("#N/A 80\n1 80", "line 1 has '#N/A'.*Fill in"),
+        ("0,60\n#DIV/0!,80\n1.5,80", "line 2 has '#DIV/0!'"),
+        ("0 60\n#WERT! 80\n1 80", "line 2 has '#WERT!'"),
+        ("0 1000 #N/A 1000", "line 1 has '#N/A'"),
+        ("n/a 80\n1 80", "line 1 has 'n/a'"),
+        ("b TE\nNA NA\n1 80", "line 2 has 'NA'"),
+        ("-\n1000\n2000", "line 1 has '-'"),
+        ("l.5 80\n1 80", "a row with a slip"),
+        pytest.param("0 " * 500_001, "longer than the limit", id="many numbers"),
+        pytest.param("#\n" * 200_001, "longer than the limit", id="many lines"),
+        pytest.param("1000 " * 2_000_000, "larger than the limit", id="many bytes"),
         ("only words", "holds no numbers"),
         (b"\x1f\x8b\x08\0\0\0\x01\x02\x03\x04\x05\x06\x07\x08\x09\x0b", "binary data"),
     ],
@@ -96,3 +108,46 @@ def test_tables_that_could_be_misread_are_refused(content, message, tmp_path):
 def test_bad_sidecars_are_refused(text, message, tmp_path):
     with pytest.raises(InputError, match=f"file: .*{message}"):
         read_json(written(tmp_path, text))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("[t2]\nn_t2 = 40\n[T2]\nreg = 'chi2'", "'t2' and 'T2' are one name"),
+        ("[t2]\nn_t2 = 40\nn-t2 = 60", "'n_t2' and 'n-t2' are one name"),
+        ("t2 = {reg = 'none', REG = 'chi2'}", "'reg' and 'REG'"),
+        ("a." * 100_000 + "a = 1", "nested deeper"),
+        ("[" + "a." * 100_000 + "a]", "nested deeper"),
+        ("a = {" + "a . " * 50_000 + "a = 1}", "nested deeper"),
+        ("a = 1\n" * 50_000, "larger than the limit"),
+    ],
+    ids=range(7),
+)
+def test_options_that_would_be_lost_or_take_long_are_refused(text, message, tmp_path):
+    with pytest.raises(InputError, match=f"file: .*{message}"):
+        read_toml(written(tmp_path, text))
+
+
+def test_long_lists_and_rules_of_dots_are_no_deep_keys(tmp_path):
+    assert read_toml(written(tmp_path, f"# {'.' * 500}\na = {[0.5] * 1000}")) == {"a": [0.5] * 1000}
+
+
+@each_save
+def test_tab_separated_tables(how, tmp_path):
+    text = 'Name\tindex\tcolour\n"Zoë\'s"\t1\tred\n5"-deep\t2\n'
+    path = written(tmp_path, SAVES[how](text) if how != "header" else text)
+    assert list(read_tsv(path, ["index", "name"]).values()) == [["1", "Zoë's"], ["2", '5"-deep']]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ('index\tname\n1\t"left\n2\tright"', "line 2 has a quote"),
+        ("index\tname\tName\n1\ta\tb", "name each of the columns"),
+        ("index\tname\n1 left", "line 2 has 1 cells"),
+        ("index\tname\n1\tleft\t2\tright", "line 2 has 4 cells"),
+    ],
+)
+def test_bad_tab_separated_tables_are_refused(text, message, tmp_path):
+    with pytest.raises(InputError, match=f"file: .*{message}"):
+        read_tsv(written(tmp_path, text), ["index", "name"])
