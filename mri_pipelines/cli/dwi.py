@@ -1,10 +1,10 @@
-"""``mri-pipelines dwi``: tensor, propagator and moment maps from one diffusion scan."""
+"""``mri-pipelines dwi``: the maps of each diffusion model from one diffusion scan."""
 
 from collections.abc import Sequence
 from pathlib import Path
 
-from mri_pipelines.cli.arguments import Parser, add_options, add_run_arguments, add_scan_arguments
-from mri_pipelines.workflows.diffusion.options import DIFFUSION_OPTIONS
+from mri_pipelines.cli.arguments import Parser, add_option_groups, add_run_arguments, add_scan_arguments
+from mri_pipelines.workflows.diffusion.options import DIFFUSION_HELP
 
 
 def build_parser() -> Parser:
@@ -12,17 +12,17 @@ def build_parser() -> Parser:
     parser = Parser(
         "dwi",
         "IMAGE... -o OUT [--bval F --bvec F | --xps F] [--mask M] [options]",
-        "Fit the tensor, the HYDI-DSI propagator and MiSFIT, and map their moments. The images should already be "
+        "Fit the diffusion models that the acquisition supports, and map their measures. The images should already be "
         "corrected for motion and distortion. Tables and JSON sidecars are found beside them unless named.",
     )
     parser.add_argument("images", nargs="+", type=Path, metavar="IMAGE", help="a 4D image, or one image a series")
     add_scan_arguments(parser)
-    for flag, meaning in (("--bval", "b-values in s/mm²"), ("--bvec", "gradient directions in FSL's convention")):
+    for flag, meaning in (("--bval", "b-values in s/mm²"), ("--bvec", "gradient directions")):
         parser.add_argument(
             flag, action="append", default=[], type=Path, metavar="FILE", help=f"{meaning}; once an image"
         )
     parser.add_argument("--xps", type=Path, metavar="FILE", help="an acquisition file, in place of the two tables")
-    add_options(parser, "method", DIFFUSION_OPTIONS)
+    add_option_groups(parser, DIFFUSION_HELP)
     add_run_arguments(parser)
     return parser
 

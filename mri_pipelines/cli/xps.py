@@ -7,10 +7,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from mri_pipelines.cli.arguments import Parser, add_options, given_settings
+from mri_pipelines.cli.arguments import Parser, add_option_groups, add_options, given_settings
 from mri_pipelines.cli.main import quieten
 from mri_pipelines.errors import InputError, blame
-from mri_pipelines.xps.options import B0_THRESHOLD, PowderOptions
+from mri_pipelines.flags import add_flags, flag_of
+from mri_pipelines.options import OptionGroup, describe_all
+from mri_pipelines.xps.options import GradientOptions, PowderOptions
 
 if TYPE_CHECKING:
     from mri_pipelines.io.acquisition.xps_with_images import Acquisition
@@ -46,7 +48,7 @@ def build_parser() -> Parser:
     show.add_argument("--fields", nargs="+", metavar="NAME", help="print these fields of each volume, in SI units")
     action("merge", "join acquisitions end to end, each as a series of its own", sources="+")
     subsample = action("subsample", "keep some volumes").add_mutually_exclusive_group(required=True)
-    subsample.add_argument("--volumes", nargs="+", metavar="N", help="volumes from 0, or ranges with both ends: 0 5-9")
+    subsample.add_argument("--volumes", nargs="+", metavar="N", help="indices, from 0, or ranges with both ends: 0 5-9")
     subsample.add_argument("--keep", type=Path, metavar="FILE", help="a table with 1 or 0 for each volume")
     subsample.add_argument(
         "--range", nargs=3, action="append", metavar=("FIELD", "LOW", "HIGH"), help="such as bvals 0 1100, or te 0 0.1"
@@ -59,24 +61,24 @@ def _add_make_arguments(make: argparse.ArgumentParser) -> None:
     file: dict[str, Any] = {"type": Path, "metavar": "FILE"}
     encoding = make.add_mutually_exclusive_group()
     encoding.add_argument("--bval", **file, help="b-values in s/mm²")
-    encoding.add_argument("--gdir", **file, help="rows of x, y, z and b in s/mm²")
+    encoding.add_argument("--gdir", **file, help="rows of x, y, z and b in s/mm²; MRtrix's .b is in scanner axes")
     encoding.add_argument("--btensors", **file, help="rows of xx, yy, zz, √2·xy, √2·xz, √2·yz in ms/µm²")
     encoding.add_argument("--waveforms", nargs="+", **file, help="for each volume, rows of x, y, z in T/m and the sign")
     make.add_argument("--bvec", **file, help="directions; for planar encoding, normals")
     make.add_argument("--b-delta", metavar="VALUES", help="1 linear (the default), 0 spherical, -0.5 planar")
     make.add_argument("--dt", type=float, metavar="S", help="the waveforms' time step")
     make.add_argument("--signs", **file, help="1 or -1 for each step of waveforms that have no fourth column")
-    make.add_argument("--b0-threshold", type=float, default=B0_THRESHOLD, metavar="B", help="s/mm² [%(default)g]")
-    make.add_argument("--no-scale-b", dest="scale_b", action="store_false", help="ignore the directions' lengths")
     make.add_argument(
         "--field", action="append", default=[], metavar="NAME=VALUES",
         help="a field in SI units: one number, one for each volume with commas between, or a table's path",
     )  # fmt: skip
+    add_option_groups(make, [OptionGroup("reading the tables", [GradientOptions])])
 
 
 def main(words: Sequence[str]) -> int:
     """Run the command."""
     arguments = build_parser().parse_args(words)
+    add_flags({name: flag_of(name) for name in describe_all([GradientOptions, PowderOptions])})
     from mri_pipelines.io.acquisition import xps_tables
     from mri_pipelines.io.acquisition import xps_with_images as acquisitions
 
@@ -101,11 +103,13 @@ def main(words: Sequence[str]) -> int:
 
 
 def _make(arguments: argparse.Namespace) -> tuple["Acquisition", Path | None]:
-    from mri_pipelines.io.acquisition.xps import XPS_ENDING, path_beside
+    from mri_pipelines.io.acquisition.tables import XPS_ENDING
     from mri_pipelines.io.acquisition.xps_recipe import Recipe
     from mri_pipelines.io.acquisition.xps_with_images import is_xps_file
+    from mri_pipelines.io.paths import path_beside
 
-    recipe = Recipe(**{name: getattr(arguments, name) for name in Recipe.__annotations__})
+    flags = {name: getattr(arguments, name) for name in Recipe.__annotations__ if name != "options"}
+    recipe = Recipe(**flags, options=GradientOptions.from_settings(given_settings(arguments)))
     source = arguments.sources
     return recipe.make(source), path_beside(source, XPS_ENDING) if source and not is_xps_file(source) else None
 
@@ -154,5 +158,5 @@ def _span(word: str, n: int) -> range:
     found = re.fullmatch(r"(\d{1,9})(?:-(\d{1,9}))?", word)
     span = range(int(found[1]), int(found[2] or found[1]) + 1) if found else range(0)
     if not span or span[-1] >= n:
-        raise InputError(f"{word!r} is not among the volumes. Give numbers or rising ranges from 0 to {n - 1}.")
+        raise InputError(f"{word!r} is not among the volumes. Give indices or rising ranges from 0 to {n - 1}.")
     return span

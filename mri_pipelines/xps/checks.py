@@ -1,4 +1,4 @@
-"""What must hold for the values of an xps. Messages count volumes from 0."""
+"""What must hold for the values of an xps. Messages count volumes from 1."""
 
 import re
 
@@ -12,6 +12,7 @@ from mri_pipelines.xps.fields import Fields, Kind, kind_of
 _TENSOR_ROUNDING = 1e-5
 #: Longest plausible values in seconds. Beyond them, milliseconds are likelier.
 _LONGEST = {r"te|ste_te|mde_(capital_)?delta\d+": 10.0, r"ti|tm|ts|tr": 100.0}
+_MOST_RUNS = 8
 
 
 def refuse_where(bad: np.ndarray, name: str, values: np.ndarray, rule: str) -> None:
@@ -20,7 +21,16 @@ def refuse_where(bad: np.ndarray, name: str, values: np.ndarray, rule: str) -> N
     if volumes.size:
         found = ", ".join(f"{value:g}" for value in np.ravel(values[volumes[0]]))
         others = f" and is wrong in {volumes.size - 1} more" if volumes.size > 1 else ""
-        raise InputError(f"{name} is {found} in volume {volumes[0]} (counting from 0){others}: {rule}")
+        raise InputError(f"{name} is {found} in volume {volumes[0] + 1}{others}: {rule}")
+
+
+def name_volumes(chosen: np.ndarray) -> str:
+    """Name the volumes in which ``chosen`` is true for a message, counting from 1: "volumes 2, 5 to 9"."""
+    numbers = np.flatnonzero(chosen) + 1
+    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
+    names = [f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs[:_MOST_RUNS]]
+    rest = sum(map(len, runs[_MOST_RUNS:]))
+    return f"volume{'s' * (len(numbers) > 1)} {', '.join(names)}" + f" and {rest} more" * (rest > 0)
 
 
 def check_fields(fields: Fields) -> None:

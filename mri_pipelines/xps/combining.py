@@ -84,7 +84,7 @@ def chosen_volumes(selection: Any, n: int) -> np.ndarray:
         raise InputError("No volume is selected. Keep at least one.")
     wrong = chosen[~np.isin(chosen, np.arange(-n, n))]
     if wrong.size:
-        raise InputError(f"There is no volume {wrong[0]}: the {n} volumes are numbered from 0 to {n - 1}.")
+        raise InputError(f"No volume has the index {wrong[0]}: those of the {n} volumes run from 0 to {n - 1}.")
     return chosen.astype(int) % n
 
 

@@ -8,40 +8,41 @@ from numpy.typing import ArrayLike
 
 from mri_pipelines.errors import InputError, blame, warn
 from mri_pipelines.xps import btensor
-from mri_pipelines.xps.checks import refuse_where
+from mri_pipelines.xps.checks import name_volumes, refuse_where
 from mri_pipelines.xps.fields import B_SI_PER_MM2, Fields, as_numbers
-from mri_pipelines.xps.options import B0_THRESHOLD
+from mri_pipelines.xps.options import B0_THRESHOLD, GradientOptions
+from mri_pipelines.xps.vector_lengths import true_bvals
 
 #: The proton's gyromagnetic ratio in rad/(s·T), to the digits that md-dmri uses.
 GYROMAGNETIC_RATIO = 2 * np.pi * 42.576e6
-_LENGTH_ROUNDING = 0.01
 _LARGEST_BVAL = 1e6
 
 
 def gradient_fields(
-    bvals: ArrayLike, bvecs: ArrayLike, b_delta: ArrayLike, b0_threshold: float, scale_b: bool
+    bvals: ArrayLike, bvecs: ArrayLike, b_delta: ArrayLike, options: GradientOptions, *, needs_directions: bool = True
 ) -> Fields:
-    """Return the fields of a gradient table: b-values in s/mm², (n, 3) or (3, n) vectors, and the tensors' shape."""
-    b = checked_bvals(bvals)
-    vectors = _one_vector_a_row(bvecs, len(b))
-    shape = as_numbers("b_delta", b_delta).ravel()
-    if shape.size not in (1, len(b)):
-        raise InputError(
-            f"There are {len(b)} b-values but {shape.size} values of b_delta. Give one, or one per volume."
-        )
-    refuse_where(~((shape >= -0.5) & (shape <= 1)), "b_delta", shape, "it must lie between -0.5 and 1.")
+    """Return the fields of a gradient table: b-values in s/mm², (n, 3) or (3, n) vectors, and the tensors' shape.
 
+    Unless the table ``needs_directions``, it may hold trace images, which have none. There is then no ``bt``.
+    """
+    b = checked_bvals(bvals)
+    vectors, shape = _one_vector_a_row(bvecs, len(b)), checked_shapes(b_delta, len(b))
     length = np.hypot.reduce(vectors, axis=1)
     directed = np.isfinite(length) & (length > 0)
-    needs_direction = (b > b0_threshold) & (shape != 0)
-    rule = (
-        f"a volume with b above {b0_threshold:g} s/mm² needs a direction. If it is a trace image that the scanner "
-        "derived, remove it from the image and the tables; if it is a baseline, set its b to 0."
-    )
-    refuse_where(needs_direction & ~directed, "The gradient vector", vectors, rule)
+    b = true_bvals(b, length, (b > options.b0_threshold) & (shape != 0), options.scale_b)
     unit = np.divide(vectors, length[:, None], out=np.zeros_like(vectors), where=directed[:, None])
-    if scale_b:
-        b = _scaled_by_length(b, np.where(needs_direction, length, 1))
+
+    weighted = b > options.b0_threshold
+    traces = weighted & (shape != 0) & ~directed
+    # Among directed volumes with no b = 0 volume, zero vectors could as well be the b = 0 volumes.
+    is_ambiguous = bool(weighted.all() and directed.any())
+    if needs_directions or is_ambiguous:
+        refuse_undirected(traces, vectors, options.b0_threshold, suggest_scaling=is_ambiguous)
+    if traces.any():
+        if (weighted & directed).any():
+            warn(f"There is no gradient direction for {name_volumes(traces)}, so a trace image is assumed there.")
+        shape = np.where(b > 0, shape, 0.0)
+        return {"b": b * B_SI_PER_MM2, "b_delta": shape, "b_eta": 0.0, "u": unit, "u_from_bvec": unit}
 
     b, shape = b * B_SI_PER_MM2, np.where(directed & (b > 0), shape, 0.0)
     return {
@@ -54,6 +55,26 @@ def gradient_fields(
     }
 
 
+def refuse_undirected(
+    lacking: np.ndarray, vectors: np.ndarray, b0_threshold: float, *, suggest_scaling: bool = False
+) -> None:
+    """Raise `InputError` if any diffusion-weighted volume is ``lacking`` a direction."""
+    rule = (
+        f"a volume with b above {b0_threshold:g} s/mm² needs a direction. If it is a trace image that the scanner "
+        "derived, remove it from the image and the tables; if it is a b = 0 volume, set its b to 0"
+    )
+    refuse_where(lacking, "The gradient vector", vectors, rule + (" or use `scale_b`." if suggest_scaling else "."))
+
+
+def checked_shapes(b_delta: ArrayLike, n: int) -> np.ndarray:
+    """Return ``b_delta``, given once or for each of ``n`` volumes, as (n,)."""
+    shape = as_numbers("b_delta", b_delta).ravel()
+    if shape.size not in (1, n):
+        raise InputError(f"There are {n} b-values but {shape.size} values of b_delta. Give one, or one per volume.")
+    refuse_where(~((shape >= -0.5) & (shape <= 1)), "b_delta", shape, "it must lie between -0.5 and 1.")
+    return np.resize(shape, n)
+
+
 def checked_bvals(bvals: ArrayLike) -> np.ndarray:
     """Return b-values as (n,), or raise `InputError` if they cannot be in s/mm²."""
     b = np.atleast_1d(as_numbers("bvals", bvals).squeeze())
@@ -62,7 +83,7 @@ def checked_bvals(bvals: ArrayLike) -> np.ndarray:
     refuse_where(~np.isfinite(b) | (b < 0), "b", b, "it must be finite and not negative.")
     if b.max() >= _LARGEST_BVAL:
         raise InputError(f"The largest b-value is {b.max():g}, which looks like s/m². Divide by 1e6 to get s/mm².")
-    # Scanners label a series of nothing but baselines 0, 5, 10 and so on.
+    # Scanners label a series of nothing but b = 0 volumes 0, 5, 10 and so on.
     if b.max() < B0_THRESHOLD and np.any(b % 5):
         raise InputError(f"The largest b-value is {b.max():g}, which looks like ms/µm². Multiply by 1000 to get s/mm².")
     return b
@@ -75,20 +96,6 @@ def _one_vector_a_row(bvecs: ArrayLike, n: int) -> np.ndarray:
     if vectors.shape == (3, n):
         return vectors.T
     raise InputError(f"There are {n} b-values, but the vectors have shape {vectors.shape}. Give ({n}, 3).")
-
-
-def _scaled_by_length(b: np.ndarray, length: np.ndarray) -> np.ndarray:
-    off = np.abs(length - 1) > _LENGTH_ROUNDING * (1 + 1e-9)
-    if not off.any():
-        return b
-    remedy = "To leave b alone and only normalise the vectors, use --no-scale-b (scale_b=False)."
-    rule = f"that cannot be a factor on b. Are the vectors in mT/m? {remedy}"
-    refuse_where(length > 10, "The length of the gradient vector", length, rule)
-    warn(
-        f"{off.sum()} gradient vectors are not of unit length ({length[off].min():.3g} to {length[off].max():.3g}), "
-        f"so their b-values were multiplied by the squared length. {remedy}"
-    )
-    return np.where(off, b * length**2, b)
 
 
 def tensor_rows(bt: ArrayLike) -> np.ndarray:
@@ -120,7 +127,7 @@ def waveform_fields(gradients: Any, signs: Any, dt: ArrayLike) -> Fields:
     refuse_where(~((steps > 0) & (steps < 0.1)), "dt", steps, "it must be a positive time step in seconds.")
     bt, alpha = np.empty((count, 6)), np.empty(count)
     for volume, gradient in enumerate(waveforms):
-        with blame(f"Waveform {volume} (counting from 0)"):
+        with blame(f"Waveform {volume + 1}"):
             effective = _effective_gradient(gradient, signs[volume % len(signs)])
             bt[volume], alpha[volume] = _integrate(effective, steps[volume % len(steps)])
     return {"bt": bt, "alpha": alpha, "alpha2": alpha**2}

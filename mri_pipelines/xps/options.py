@@ -20,7 +20,23 @@ class GradientOptions(Options):
     """How gradient tables are read. An xps file is taken as it is."""
 
     b0_threshold: float = b0_threshold_option()
-    scale_b: bool = option("multiply b by the squared length of a vector that is not of unit length", default=True)
+    b_delta: tuple[float, ...] = option(
+        "shape of the b-tensors, one value an image: 1 linear, 0 spherical, -0.5 planar; by default each sidecar's "
+        "BDelta, or else linear",
+        default=(),
+        at_least=-0.5,
+        at_most=1,
+    )
+    bvec_convention: Literal["fsl", "voxel", "scanner"] | None = option(
+        "axes of the gradient vectors: FSL's and BIDS's, the voxels' own (DIPY, QSIPrep) or the scanner's (MRtrix); "
+        "by default as the files show, or else FSL's",
+        default=None,
+    )
+    scale_b: bool | None = option(
+        "b is nominal: multiply it by each vector's squared length, a zero vector meaning b = 0; by default only "
+        "where one b-value comes with several lengths",
+        default=None,
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

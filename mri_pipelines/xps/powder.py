@@ -73,7 +73,7 @@ def _warn_of_unlike_b(bvals: np.ndarray, group: np.ndarray, options: PowderOptio
         if members.max() > options.unweighted_b and group_settings(members).max() > 1:
             warn(
                 f"Volumes with b from {members.min():g} to {members.max():g} s/mm² are taken as alike. "
-                "To keep them apart, lower b_tolerance and unweighted_b."
+                "To keep them apart, lower `b_tolerance` and `unweighted_b`."
             )
             return
 

@@ -13,7 +13,7 @@ from mri_pipelines.xps.checks import check_fields, warn_of_units
 from mri_pipelines.xps.derived import Quantities
 from mri_pipelines.xps.fields import Fields, kind_of, shape_fields
 from mri_pipelines.xps.indices import Indices, is_computable
-from mri_pipelines.xps.options import B0_THRESHOLD, IndexOptions
+from mri_pipelines.xps.options import B0_THRESHOLD, GradientOptions, IndexOptions
 
 
 class Xps:
@@ -47,7 +47,7 @@ class Xps:
         b_delta: ArrayLike = 1.0,
         *,
         b0_threshold: float = B0_THRESHOLD,
-        scale_b: bool = True,
+        scale_b: bool | None = None,
         **fields: Any,
     ) -> Self:
         """Build from (n,) b-values in s/mm² and (n, 3) directions, whose frame is kept. Other fields are in SI.
@@ -56,7 +56,8 @@ class Xps:
         A zero or NaN direction is accepted for b up to ``b0_threshold`` (s/mm²). Where a direction's length is over
         1% from 1, b is multiplied by its square, with a warning, unless ``scale_b`` is false.
         """
-        return cls(**encodings.gradient_fields(bvals, bvecs, b_delta, b0_threshold, scale_b) | fields)
+        options = GradientOptions(b0_threshold=b0_threshold, scale_b=scale_b)
+        return cls(**encodings.gradient_fields(bvals, bvecs, b_delta, options) | fields)
 
     @classmethod
     def from_btensors(cls, bt: ArrayLike, **fields: Any) -> Self:

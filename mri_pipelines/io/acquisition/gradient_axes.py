@@ -25,7 +25,8 @@ _BASIS_NAMES = {"dipy": "descoteaux07, legacy", "mrtrix": "tournier07", "dmrilab
 def rotation_to(axes: Axes, grid: Grid) -> NDArray[np.float64]:
     """Return the orthogonal matrix that takes the vectors of an image's gradient table to other axes.
 
-    Tables follow FSL and BIDS: they are in the voxel axes, with the first reversed if these are right-handed.
+    Tables follow FSL and BIDS: they are in the voxel axes, with the first reversed if these are right-handed. Those
+    of any other convention are turned into this one as they are read.
     """
     if axes == "bvec":
         return np.eye(3)

@@ -1,22 +1,47 @@
-"""Diffusion encodings as text: FSL's bval and bvec, and md-dmri's gdir, b-tensor and waveform files."""
+"""Diffusion encodings as text: the gradient tables of FSL and MRtrix, and md-dmri's files."""
 
 import dataclasses
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mri_pipelines.errors import InputError, blame
 from mri_pipelines.io.atomic import PathLike
-from mri_pipelines.io.text.reading import read_rows, read_table
+from mri_pipelines.io.text.reading import read_rows, read_table, read_text
 from mri_pipelines.xps import Xps
-from mri_pipelines.xps.encodings import checked_bvals
+from mri_pipelines.xps.encodings import checked_bvals, checked_shapes, gradient_fields
 from mri_pipelines.xps.fields import B_SI_PER_MM2
 from mri_pipelines.xps.options import GradientOptions
 
+#: The axes of a table's vectors. FSL's are the voxel axes, with the first reversed if these are right-handed.
+Convention = Literal["fsl", "voxel", "scanner"]
+
 _B_SI_PER_MS_UM2 = 1e9
 _LARGEST_TENSOR = 200.0  # ms/µm²
+
+
+@dataclass(frozen=True)
+class GradientTable:
+    """A table as ``source`` gives it: (n,) b-values in s/mm², and (n, 3) vectors unless it has none."""
+
+    source: Path
+    bvals: NDArray[np.float64]
+    vectors: NDArray[np.float64] | None
+    convention: Convention = "fsl"
+
+    def to_xps(self, options: GradientOptions, b_delta: ArrayLike = 1.0, *, needs_directions: bool = True) -> Xps:
+        """Return the encoding in the table's own axes. Unless it ``needs_directions``, it may hold trace images."""
+        with blame(self.source):
+            if self.vectors is not None:
+                fields = gradient_fields(self.bvals, self.vectors, b_delta, options, needs_directions=needs_directions)
+                return Xps(**fields)
+            shape = checked_shapes(b_delta, len(self.bvals))
+            if not shape.any():  # spherical encoding has no direction to give
+                return Xps.from_gradients(self.bvals, np.zeros((len(shape), 3)), 0.0)
+            return Xps(b=self.bvals * B_SI_PER_MM2, b_delta=None if (shape == 1).all() else shape)
 
 
 def read_gradients(
@@ -24,23 +49,23 @@ def read_gradients(
     bvec: PathLike | None,
     options: GradientOptions = GradientOptions(),
     *,
-    b_delta: ArrayLike = 1.0,
     volumes: int | None = None,
     **changes: Any,
 ) -> Xps:
-    """Read b-values in s/mm² and their vectors, whose frame is kept. Without ``bvec`` the xps has only ``b``.
+    """Read linear encoding from a bval and a bvec file, in the vectors' own axes. ``volumes`` is the image's count."""
+    return read_fsl_table(bval, bvec, volumes).to_xps(dataclasses.replace(options, **changes))
 
-    Either table may be transposed; 3 × 3 vectors are in FSL's layout, a column each. ``volumes`` is the image's count.
+
+def read_fsl_table(bval: PathLike, bvec: PathLike | None, volumes: int | None = None) -> GradientTable:
+    """Read b-values in s/mm² and, if there is a ``bvec``, their vectors. ``volumes`` is the image's count.
+
+    Either table may be transposed; 3 × 3 vectors are in FSL's layout, a column each.
     """
-    options = dataclasses.replace(options, **changes)
     with blame(bval):
         b = checked_bvals(read_table(bval))
     vectors = None if bvec is None else _read_vectors(bvec)
     _check_counts(volumes, {bval: len(b)} | ({} if bvec is None or vectors is None else {bvec: len(vectors)}))
-    if vectors is None:
-        return Xps(b=b * B_SI_PER_MM2)
-    with blame(bvec):
-        return Xps.from_gradients(b, vectors, b_delta, b0_threshold=options.b0_threshold, scale_b=options.scale_b)
+    return GradientTable(Path(bvec or bval), b, vectors)
 
 
 def _read_vectors(path: PathLike) -> NDArray[np.float64]:
@@ -62,13 +87,17 @@ def _check_counts(volumes: int | None, tables: dict[PathLike, int]) -> None:
         raise InputError(f"the numbers of volumes differ: {found}. Give the tables that belong to the image.{hint}")
 
 
-def read_gdir(path: PathLike, options: GradientOptions = GradientOptions(), *, b_delta: ArrayLike = 1.0) -> Xps:
-    """Read rows of x, y, z and b in s/mm²."""
+def read_row_table(path: PathLike, volumes: int | None = None) -> GradientTable:
+    """Read a row for each volume, of x, y, z and b in s/mm². ``volumes`` is the image's count.
+
+    MRtrix's tables, known by the suffix ``.b`` or by the history that MRtrix writes above them, are in the scanner's
+    axes. Any other is md-dmri's gdir file, whose axes are those of a bvec file.
+    """
     table = _read_columns(path, 4, "x, y, z and b in s/mm²")
+    is_mrtrix = Path(path).suffix.lower() == ".b" or "command_history" in read_text(path)
     with blame(path):
-        return Xps.from_gradients(
-            table[:, 3], table[:, :3], b_delta, b0_threshold=options.b0_threshold, scale_b=options.scale_b
-        )
+        _check_counts(volumes, {path: len(table)})
+        return GradientTable(Path(path), checked_bvals(table[:, 3]), table[:, :3], "scanner" if is_mrtrix else "fsl")
 
 
 def read_btensors(path: PathLike) -> Xps:

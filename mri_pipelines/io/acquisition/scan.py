@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from mri_pipelines.io.results.derivatives import sidecar_path
-from mri_pipelines.io.text.reading import read_json
+from mri_pipelines.io.images.reading import header_fields
+from mri_pipelines.io.paths import found_beside
+from mri_pipelines.io.text.reading import merge_sidecars, read_json
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class Scan:
         return tuple(filter(None, (*self.images, self.xps, *self.bvals, *self.bvecs, self.mask, self.b1)))
 
     def read_sidecars(self) -> tuple[Mapping[str, Any], ...]:
-        """Return each image's metadata: as given, or from the JSON file beside it, or empty."""
-        beside = map(sidecar_path, self.images)
-        return self.sidecars or tuple(read_json(path) if path.exists() else {} for path in beside)
+        """Return each image's metadata: as given or from the JSON file beside it, over what its header states."""
+        beside = (found_beside(image, ".json") for image in self.images)
+        sidecars = self.sidecars or [read_json(path) if path else {} for path in beside]
+        return tuple(map(merge_sidecars, map(header_fields, self.images), sidecars))

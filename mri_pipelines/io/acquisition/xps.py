@@ -1,26 +1,42 @@
 """Acquisition files: md-dmri's ``*_xps.mat``, and finding the xps of a scan."""
 
 import dataclasses
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mri_pipelines.errors import InputError, blame
-from mri_pipelines.io.acquisition.gradients import read_gdir, read_gradients
+from mri_pipelines.errors import InputError, blame, warn
+from mri_pipelines.io.acquisition.conventions import to_fsl_axes
+from mri_pipelines.io.acquisition.gradients import GradientTable
+from mri_pipelines.io.acquisition.merged_series import check_sources
 from mri_pipelines.io.acquisition.scan import Scan
+from mri_pipelines.io.acquisition.shapes import SAME_SHAPE, shapes_of
+from mri_pipelines.io.acquisition.tables import XPS_ENDING, contradiction, find_tables, header_table, no_tables
 from mri_pipelines.io.acquisition.timings import stated_times
 from mri_pipelines.io.atomic import PathLike
 from mri_pipelines.io.images.base import Image
+from mri_pipelines.io.images.grid import Grid
 from mri_pipelines.io.images.reading import open_image
 from mri_pipelines.io.mat.files import read_mat, write_mat
-from mri_pipelines.io.results.derivatives import sidecar_path
+from mri_pipelines.io.paths import path_beside
 from mri_pipelines.xps import Xps
+from mri_pipelines.xps.derived import has_direction
+from mri_pipelines.xps.encodings import refuse_undirected
+from mri_pipelines.xps.frames import IN_SCANNER_AXES, turned
 from mri_pipelines.xps.options import GradientOptions
 
-XPS_ENDING = "_xps.mat"
+__all__ = [
+    "XPS_ENDING",
+    "acquisition_files",
+    "join_series",
+    "path_beside",
+    "read_image_xps",
+    "read_scan_xps",
+    "read_xps",
+    "write_xps",
+]
 
 
 def read_xps(path: PathLike) -> Xps:
@@ -40,118 +56,135 @@ def write_xps(path: PathLike, xps: Xps) -> None:
     write_mat(path, {"xps": {"n": xps.n, **fields}}, version="5")
 
 
-def path_beside(image: PathLike, ending: str) -> Path:
-    """Return the path of the file that goes with an image: ``name.nii.gz`` has ``name_xps.mat`` and ``name.bval``."""
-    return Path(image).with_name(sidecar_path(image).stem + ending)
-
-
 def read_scan_xps(
-    scan: Scan, options: GradientOptions = GradientOptions(), *, needs_gradients: bool = False, **changes: Any
+    scan: Scan,
+    options: GradientOptions = GradientOptions(),
+    *,
+    needs_gradients: bool = False,
+    grid: Grid | None = None,
+    **changes: Any,
 ) -> Xps:
     """Return how each volume of a scan was acquired, for its images end to end in the order given.
 
-    Files that the scan names come first. Otherwise each image's ``_xps.mat``, ``_gdir.txt``, or ``.bval`` and ``.bvec``
-    are sought beside it. Sidecars add the times that these lack, and are all that a scan without diffusion needs.
-    Vectors stay in the frame of their file. Each image that has tables is a series of its own, in ``s_ind``.
+    Files that the scan names come first; otherwise tables are sought beside each image, and in its header. Sidecars
+    add the shapes and times that these lack, and are all that a scan without diffusion needs. Each image that has
+    tables is a series of its own, in ``s_ind``. Unless the scan ``needs_gradients``, it may lack directions.
+
+    Vectors and tensors are in FSL's convention for the images, or for ``grid`` if they are chunks of a scan on it.
     """
     options = dataclasses.replace(options, **changes)
-    images = [open_image(path) for path in scan.images]
-    volumes = sum(image.n_volumes for image in images)
-    if scan.xps is not None:
-        if scan.bvals or scan.bvecs:
-            raise InputError(f"{scan.xps} and the bval or bvec file both describe the scan. Give only one of them.")
-        xps = _of_volumes(read_xps(scan.xps), scan.xps, volumes)
+    images, sidecars = [open_image(path) for path in scan.images], scan.read_sidecars()
+    if scan.xps is None:
+        xps = _from_tables(scan, images, sidecars, options, needs_gradients, grid)
+    elif scan.bvals or scan.bvecs:
+        raise InputError(f"{scan.xps} and the gradient tables both describe the scan. Give only one of them.")
     else:
-        found = find_tables(scan)
-        for image, tables in zip(images, found, strict=True):
-            tables.check(image.path, needed=needs_gradients or any(other.files for other in found))
-            if needs_gradients and tables.bval and not tables.bvec:
-                raise InputError(f"{image.path} has {tables.bval.name}, but no .bvec file. Name it with --bvec.")
-        parts = [tables.read(image, options) for image, tables in zip(images, found, strict=True)]
-        with blame(scan.images[0]):
-            xps = join_series(parts) if found[0].files else Xps(volumes)
-    times = stated_times(images, scan.read_sidecars(), known=xps.fields)
+        xps = read_image_xps(scan.xps, images, options, grid)
+    times = stated_times(images, sidecars, known=xps.fields)
+    with blame(scan.xps or scan.images[0]):
+        xps = xps.with_fields(**times) if times else xps
+        if needs_gradients and "bt" not in xps and {"b", "b_delta", "u"} <= xps.fields.keys():
+            traces = (xps.bvals > options.b0_threshold) & (xps.b_delta != 0) & ~has_direction(xps.u)
+            refuse_undirected(traces, xps.u, options.b0_threshold)
+    start = 0
+    for image, sidecar in zip(images, sidecars, strict=True):
+        own = xps.subsample(slice(start, start := start + image.n_volumes))
+        check_sources(image.path, sidecar, _varying(own, options.b0_threshold))
+    return xps
+
+
+def read_image_xps(
+    path: Path, images: Sequence[Image], options: GradientOptions = GradientOptions(), grid: Grid | None = None
+) -> Xps:
+    """Read the xps file that describes ``images`` end to end, in FSL's convention for them or for ``grid``."""
+    xps, volumes = read_xps(path), sum(image.n_volumes for image in images)
+    if xps.n != volumes:
+        raise InputError(f"{path} describes {xps.n} volumes, but the scan has {volumes}. Give the scan's own file.")
+    if IN_SCANNER_AXES in xps:
+        xps = turned(xps, to_fsl_axes("scanner", grid or images[0].grid, path)).with_fields(**{IN_SCANNER_AXES: None})
+    if options.bvec_convention:
+        warn(f"{path.name} has its own axes, so `bvec_convention` was not used. Give the tables in its place.")
+    if options.b_delta and "b" in xps:
+        shapes = xps.get("b_delta", np.ones(xps.n))[xps.bvals > options.b0_threshold]
+        if (np.abs(shapes[:, None] - options.b_delta).min(axis=1) > SAME_SHAPE).any():
+            raise InputError(f"{path} holds other shapes than `b_delta` gives. Drop that, or give the tables instead.")
+    # An xps is the one way to overrule a header, as for a sequence that plays its own gradients.
+    in_header = header_table(images[0]) if len(images) == 1 and "b" in xps else None
+    if in_header and (fault := contradiction(GradientTable(path, xps.bvals, xps.get("bvecs")), in_header)):
+        warn(f"{path.name} was used, though the header of {images[0].path.name} contradicts it: {fault}.")
+    return xps
+
+
+def _from_tables(
+    scan: Scan,
+    images: Sequence[Image],
+    sidecars: Sequence[Mapping[str, Any]],
+    options: GradientOptions,
+    needs_gradients: bool,
+    grid: Grid | None,
+) -> Xps:
+    found = find_tables(scan, prefer_xps=_prefers_xps(options))
+    tables = [
+        None if files.xps else files.read(image, options, grid or image.grid)
+        for image, files in zip(images, found, strict=True)
+    ]
+    lacking = [image for image, files, table in zip(images, found, tables, strict=True) if not (files.xps or table)]
+    if lacking and (needs_gradients or options.b_delta or any(tables) or any(files.files for files in found)):
+        raise no_tables(lacking[0].path)
+    if lacking:
+        return Xps(sum(image.n_volumes for image in images))
+    # What an xps describes needs no shape from its name or sidecar.
+    described = [
+        {"BDelta": 1} if files.xps and not options.b_delta else own for files, own in zip(found, sidecars, strict=True)
+    ]
+    parts = []
+    for image, files, table, shape in zip(
+        images, found, tables, shapes_of(scan.images, described, options.b_delta), strict=True
+    ):
+        if files.xps:
+            parts.append(read_image_xps(files.xps, [image], options, grid))
+        elif table:
+            if needs_gradients and table.vectors is None and shape.any():
+                raise InputError(f"{image.path} has b-values, but no .bvec file. Name it with --bvec.")
+            parts.append(table.to_xps(options, shape, needs_directions=needs_gradients))
     with blame(scan.images[0]):
-        return xps.with_fields(**times) if times else xps
+        return join_series(parts)
 
 
-def acquisition_files(scan: Scan) -> tuple[Path, ...]:
+def _prefers_xps(options: GradientOptions) -> bool:
+    """Say whether an xps beside an image comes before its tables: not when the options say how to read those."""
+    return not (options.b_delta or options.bvec_convention)
+
+
+def _varying(xps: Xps, b0_threshold: float) -> list[str]:
+    """Return the names of the times, and of the shape, that differ among an image's volumes."""
+    names = [name for name in ("te", "ti", "tm", "mde_capital_delta1") if name in xps and np.ptp(xps.get(name))]
+    shapes = xps.b_delta[xps.bvals > b0_threshold] if "b" in xps and "b_delta" in xps else np.empty(0)
+    return names + ["b_delta"] * bool(shapes.size and np.ptp(shapes) > SAME_SHAPE)
+
+
+def acquisition_files(scan: Scan, options: GradientOptions = GradientOptions()) -> tuple[Path, ...]:
     """Return the tables that `read_scan_xps` reads, whether they were named or found."""
-    return (scan.xps,) if scan.xps else tuple(path for tables in find_tables(scan) for path in tables.files)
+    if scan.xps:
+        return (scan.xps,)
+    return tuple(path for tables in find_tables(scan, prefer_xps=_prefers_xps(options)) for path in tables.files)
 
 
 def join_series(parts: Sequence[Xps]) -> Xps:
     """Merge acquisitions whose series were numbered apart, so that no two of them share a number."""
     if len(parts) == 1:
         return parts[0]
+    if any("b" in part and "bt" not in part for part in parts) and any("b_delta" in part for part in parts):
+        parts = [_without_tensors(part) for part in parts]
     series = [np.unique(part.get("s_ind", np.ones(part.n)), return_inverse=True)[1] + 1 for part in parts]
     starts = np.cumsum([0, *(numbers.max() for numbers in series[:-1])])
     return Xps.merge(part.with_fields(s_ind=a + b) for part, a, b in zip(parts, starts, series, strict=True))
 
 
-@dataclass(frozen=True)
-class Tables:
-    """The files that describe one image's encoding: at most one kind of them."""
-
-    xps: Path | None = None
-    gdir: Path | None = None
-    bval: Path | None = None
-    bvec: Path | None = None
-
-    @property
-    def files(self) -> tuple[Path, ...]:
-        """Those that exist."""
-        return tuple(filter(None, (self.xps, self.gdir, self.bval, self.bvec)))
-
-    def check(self, image: Path, *, needed: bool) -> None:
-        """Raise `InputError` if b-values are ``needed`` and there are none."""
-        if needed and not (self.xps or self.gdir or self.bval):
-            sought = ", ".join(path_beside(image, ending).name for ending in (XPS_ENDING, "_gdir.txt", ".bval"))
-            raise InputError(f"{image} has no b-values beside it (sought: {sought}). Give --bval and --bvec, or --xps.")
-
-    def read(self, image: Image, options: GradientOptions) -> Xps:
-        """Return the image's encoding, or an xps without fields."""
-        volumes = image.n_volumes
-        if self.xps:
-            return _of_volumes(read_xps(self.xps), self.xps, volumes)
-        if self.gdir:
-            return _of_volumes(read_gdir(self.gdir, options), self.gdir, volumes)
-        if self.bval:
-            with blame(image.path):
-                return read_gradients(self.bval, self.bvec, options, volumes=volumes)
-        return Xps(volumes)
-
-
-def find_tables(scan: Scan, *, seek_xps: bool = True) -> list[Tables]:
-    """Return each image's tables: those that the scan names, or else the first kind that lies beside it."""
-    for kind, named in (("bval", scan.bvals), ("bvec", scan.bvecs)):
-        if len(named) not in (0, len(scan.images)):
-            raise InputError(f"There are {len(scan.images)} images, but {len(named)} {kind} files. Give one for each.")
-    found = []
-    for place, image in enumerate(scan.images):
-        bval, bvec = (named[place] if named else None for named in (scan.bvals, scan.bvecs))
-        if seek_xps and not (bval or bvec) and (xps := _existing(image, XPS_ENDING)):
-            found.append(Tables(xps=xps))
-        elif not (bval or bvec) and (gdir := _existing(image, "_gdir.txt")):
-            found.append(Tables(gdir=gdir))
-        else:
-            found.append(Tables(bval=bval or _fsl_table(image, "bval"), bvec=bvec or _fsl_table(image, "bvec")))
-    return found
-
-
-def _existing(image: Path, *endings: str) -> Path | None:
-    paths = (path_beside(image, spelt) for ending in endings for spelt in (ending, ending.upper()))
-    return next((path for path in paths if path.is_symlink() or path.exists()), None)
-
-
-def _fsl_table(image: Path, kind: str) -> Path | None:
-    # FSL and the Human Connectome Project keep data.nii.gz with files that are named just bvals and bvecs.
-    bare = image.with_name(f"{kind}s")
-    in_fsl_folder = sidecar_path(image).stem == "data" and bare.exists()
-    return _existing(image, f".{kind}", f".{kind}s") or (bare if in_fsl_folder else None)
-
-
-def _of_volumes(xps: Xps, source: Path, volumes: int) -> Xps:
-    if xps.n != volumes:
-        raise InputError(f"{source} describes {xps.n} volumes, but the scan has {volumes}. Give the scan's own file.")
-    return xps
+def _without_tensors(xps: Xps) -> Xps:
+    """Return an encoding as size, shape and axis, the form that a series without directions can share."""
+    if "b" not in xps:
+        return xps
+    axes = xps.get("bvecs", np.zeros(3))
+    shape = {"b_delta": xps.get("b_delta", np.sign(xps.b)), "b_eta": xps.get("b_eta", 0.0)}
+    return xps.with_fields(bt=None, b=xps.b, u=axes, u_from_bvec=axes, **shape)

@@ -13,7 +13,7 @@ def summary(xps: Xps, each_volume: bool) -> str:
     """Return the fields' names, and a table of b, its shape and the times for each group of like volumes."""
     title = f"{xps.n} volumes" + (f" of {xps.intention!r}" if "intention" in xps else "")
     lines = [title, f"fields: {', '.join(xps.fields) or 'none'}"]
-    shown, columns = xps, {"volume": np.arange(xps.n)}
+    shown, columns = xps, {"volume": np.arange(xps.n) + 1, "index": np.arange(xps.n)}
     if not each_volume and "a_ind" in xps:
         shown = xps if "pa_w" in xps else powder_average(None, xps).xps
         columns = {"volumes": shown.pa_w}

@@ -12,11 +12,10 @@ from numpy.typing import NDArray
 
 from mri_pipelines.errors import InputError, warn
 from mri_pipelines.io.acquisition.scan import Scan
+from mri_pipelines.io.acquisition.tables import XPS_ENDING
 from mri_pipelines.io.acquisition.xps import (
-    XPS_ENDING,
     acquisition_files,
     join_series,
-    path_beside,
     read_scan_xps,
     read_xps,
     write_xps,
@@ -27,6 +26,7 @@ from mri_pipelines.io.images.nifti import write_volumes
 from mri_pipelines.io.images.reading import open_image
 from mri_pipelines.io.images.series import Series
 from mri_pipelines.io.mat.files import list_variables
+from mri_pipelines.io.paths import path_beside
 from mri_pipelines.xps import PowderOptions, Xps, powder_average
 from mri_pipelines.xps.powder import average_volumes
 
@@ -105,7 +105,7 @@ def read_acquisition(path: Path) -> Acquisition:
     scan = Scan((path,))
     xps = read_scan_xps(scan)
     if not xps.fields:
-        raise InputError(f"{path} has no xps, gradient table or times beside it. Make one with `xps make`.")
+        raise InputError(f"{path} has no xps, gradient table or times beside it. Make one with mri-pipelines xps make.")
     return Acquisition(xps, volumes_of(path), (path, *acquisition_files(scan)))
 
 

@@ -17,6 +17,7 @@ class Image:
     ``shape`` has at least three axes; those after the third count volumes, the first of them fastest.
     ``dtype`` is float64 where float32 would lose stored digits, else float32.
     ``metadata`` is what this package recorded in the file, if it wrote it.
+    ``header_fields`` is what the header says of the acquisition, named as in a BIDS sidecar.
     """
 
     def __init__(
@@ -24,6 +25,7 @@ class Image:
     ) -> None:
         self.path, self.grid, self.shape, self.metadata = path, grid, shape, metadata
         self.stored_dtype = stored
+        self.header_fields: dict[str, Any] = {}
         self.dtype = np.promote_types(stored, np.float32).newbyteorder("=")
 
     @property
@@ -34,6 +36,13 @@ class Image:
     def volumes(self) -> Iterator[NDArray[Any]]:
         """Yield each volume, (x, y, z), scaled. Damage may show only after the last, as an `InputError`."""
         raise NotImplementedError
+
+    def gradients(self) -> NDArray[np.float64] | None:
+        """Return the header's gradient table, or None if it has none.
+
+        It has a row for each volume: x, y and z in the voxel axes (NaN if only b is known), and b in s/mm².
+        """
+        return None
 
     def read(self) -> NDArray[Any]:
         """Return all values as (x, y, z, volumes)."""

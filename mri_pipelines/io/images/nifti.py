@@ -190,12 +190,15 @@ def write_volumes(
     path: PathLike,
     volumes: Iterable[NDArray[Any]],
     grid: Grid,
-    n_volumes: int | None,
+    n_volumes: int | tuple[int, ...] | None,
     *,
     dtype: DTypeLike = np.float32,
     metadata: Mapping[str, Any] | None = None,
 ) -> None:
-    """Write volumes as they come, each (x, y, z) or flat in file order. ``n_volumes`` None makes a 3-D image."""
+    """Write volumes as they come, each (x, y, z) or flat in file order.
+
+    ``n_volumes`` None makes a 3-D image, and a tuple is the shape beyond the third axis, the first of them fastest.
+    """
     with Path(path).open("wb") as file:
         # No name or time in the gzip header: equal images give equal files.
         compressed = str(path).lower().endswith(".gz")
@@ -205,7 +208,7 @@ def write_volumes(
             for volume in volumes:
                 stream.write(_file_order(volume, dtype))
                 written += volume.size
-    if written != grid.size * (n_volumes or 1):
+    if written != grid.size * np.prod(n_volumes or 1):
         raise ValueError(f"{path}: {written} values were written for {n_volumes or 1} volumes of {grid.shape}.")
 
 
@@ -245,8 +248,10 @@ def _file_order(values: NDArray[Any], dtype: DTypeLike) -> memoryview:
         return values.astype(dtype, order="F", copy=False).ravel("F").view(np.uint8).data
 
 
-def _header_bytes(grid: Grid, n_volumes: int | None, dtype: DTypeLike, metadata: Mapping[str, Any] | None) -> bytes:
-    shape = grid.shape if n_volumes is None else (*grid.shape, n_volumes)
+def _header_bytes(
+    grid: Grid, n_volumes: int | tuple[int, ...] | None, dtype: DTypeLike, metadata: Mapping[str, Any] | None
+) -> bytes:
+    shape = grid.shape if n_volumes is None else (*grid.shape, *np.atleast_1d(n_volumes).tolist())
     header = nb.Nifti1Header() if max(shape) <= np.iinfo(np.int16).max else nb.Nifti2Header()
     header.set_data_dtype(dtype)
     header.set_data_shape(shape)

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mri_pipelines.errors import InputError, blame
+from mri_pipelines.errors import InputError, blame, warn
 from mri_pipelines.io.atomic import PathLike
 from mri_pipelines.io.images.base import Image
 from mri_pipelines.io.images.grid import Grid
 from mri_pipelines.io.images.philips_headers import Slice, read_par, read_xml
+from mri_pipelines.io.paths import require_content
 
 _STORED_TYPES = {8: "u1", 16: "<u2", 32: "<f4", 64: "<f8"}
 _REMEDY = "Export or copy the pair again."
@@ -29,14 +30,15 @@ class PhilipsImage(Image):
     """A PAR/REC or XML/REC pair, named by either file. Its values are the floating-point ones, not those displayed.
 
     Volumes are in the order of their keys: echo fastest, then dynamic, phase, b value, gradient, label, type, sequence.
-    Maps that the scanner derived come last.
+    Maps that the scanner derived come last. From a scan with gradient directions they are left out, as are its trace
+    images.
     """
 
     def __init__(self, path: PathLike) -> None:
         header_path, self._rec = pair_of(path)
         with blame(header_path):
             header = read_xml(header_path) if header_path.suffix.lower() == ".xml" else read_par(header_path)
-            self.contents = _group(header.slices)
+            self.contents = _without_derived_diffusion(_group(header.slices), header_path)
             layouts = {(each.bits, each.shape) for each in header.slices}
             (bits, shape), *others = layouts
             if others or bits not in _STORED_TYPES or min(shape) < 1:
@@ -51,6 +53,18 @@ class PhilipsImage(Image):
         needed, held = (max(each.place for each in header.slices) + 1) * self._slice_bytes, self._rec.stat().st_size
         if held < needed:
             raise InputError(f"{self._rec} is cut off: it has {held:,} bytes, but needs {needed:,}. {_REMEDY}")
+        times = [content.slices[0].echo_time for content in self.contents]
+        if any(each.b > 0 for each in header.slices) and np.ptp(times) > 0:
+            self.header_fields = {"EchoTime": times}
+
+    def gradients(self) -> NDArray[np.float64] | None:
+        """Return the header's gradient table, as `Image.gradients` does. Directions came with PAR version 4.1."""
+        firsts = [content.slices[0] for content in self.contents]
+        if not any(first.b > 0 for first in firsts):
+            return None
+        if others := sorted({first.part for first in firsts} - {"magnitude"}):
+            raise InputError(f"{self.path} holds {' and '.join(others)} images. Export only the magnitudes.")
+        return np.array([(*first.direction, first.b) for first in firsts])
 
     def volumes(self) -> Iterator[NDArray[Any]]:
         """Yield each volume, (x, y, z), scaled."""
@@ -74,6 +88,7 @@ def pair_of(path: PathLike) -> tuple[Path, Path]:
     is_rec = path.suffix.lower() == ".rec"
     suffixes = (".XML", ".PAR", ".xml", ".par", ".Xml", ".Par") if is_rec else (".REC", ".rec", ".Rec")
     for other in map(path.with_suffix, suffixes):
+        require_content(other)
         if other.is_file():
             return (other, path) if is_rec else (path, other)
     raise InputError(f"{path} has no {'.PAR or .XML' if is_rec else '.REC'} file beside it. Keep the pair together.")
@@ -103,3 +118,21 @@ def _group(slices: list[Slice]) -> list[Volume]:
                 f"the scan is incomplete. {_REMEDY}"
             )
     return contents
+
+
+def _without_derived_diffusion(contents: list[Volume], path: Path) -> list[Volume]:
+    """Leave out the trace images and ADC maps that the scanner adds to a scan with gradient directions."""
+    firsts = [content.slices[0] for content in contents]
+    directed_b = {first.b for first in firsts if first.b > 0 and np.abs(first.direction).sum() > 0}
+    kept = [
+        content
+        for content, first in zip(contents, firsts, strict=True)
+        if first.part != "derived" and (first.b not in directed_b or any(first.direction))
+    ]
+    if not directed_b or len(kept) in (0, len(contents)):
+        return contents
+    warn(
+        f"{path.name}: {len(contents) - len(kept)} of its {len(contents)} volumes were derived by the scanner "
+        "(trace images or maps), and were left out."
+    )
+    return kept

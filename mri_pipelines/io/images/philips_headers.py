@@ -1,8 +1,11 @@
 """The two headers of a Philips REC file: PAR, versions 3 to 4.2, and XML."""
 
+import functools
 import io
+import math
 import re
 import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,13 +13,14 @@ from xml.parsers import expat
 
 import numpy as np
 from nibabel import parrec
+from nibabel.eulerangles import euler2mat
 from numpy.typing import NDArray
 
 from mri_pipelines.errors import InputError
 from mri_pipelines.io.text.reading import MAX_NESTING, read_text
 
-#: An XML header takes about 10 kB a slice.
-MAX_HEADER_BYTES = 2**29
+#: A PAR header takes about 250 bytes a slice, and an XML header about 10 kB.
+MAX_PAR_BYTES, MAX_XML_BYTES = 2**25, 2**29
 
 _PARTS = {0: "magnitude", 1: "real", 2: "imaginary", 3: "phase"}
 _SEQUENCES = {"IR": 0, "SE": 1, "FFE": 2, "DERIVED": 3, "PCA": 4, "UNSPECIFIED": 5, "SPECTRO": 6, "SI": 7}
@@ -36,6 +40,9 @@ _PAR_KEYS = (
     "image_type_mr",
     "scanning sequence",
 )
+_ORIENTATIONS = {"1": "transverse", "2": "sagittal", "3": "coronal"}
+_ORIENTATIONS |= {name[0].upper(): name for name in _ORIENTATIONS.values()}
+_NO_DIRECTION = (math.nan,) * 3
 _REMEDY = "Export it again."
 
 
@@ -51,6 +58,8 @@ class Slice(NamedTuple):
     slope: float
     scale: float
     echo_time: float  # seconds, or NaN
+    b: float = 0.0  # s/mm²
+    direction: tuple[float, ...] = _NO_DIRECTION  # of the diffusion gradient, in the voxel axes
 
     @property
     def part(self) -> str:
@@ -85,7 +94,7 @@ class Header:
 
 def read_par(path: Path) -> Header:
     """Read a PAR file. Only from version 4 on is the position in the scanner kept."""
-    text = read_text(path, max_bytes=MAX_HEADER_BYTES)
+    text = read_text(path, max_bytes=MAX_PAR_BYTES)
     version = re.search(r"image export tool\s+V(\d(?:\.\d)?)", text, re.IGNORECASE)
     if not version:
         raise InputError(f"it names no version of Philips's export tool, so it is not a PAR file. {_REMEDY}")
@@ -119,6 +128,7 @@ def _read_par_4(text: str, version: str) -> Header:
     lines = [f"# image export tool V{version}", ". Patient name :", "#", *_image_lines(text)]
     rows = parrec.parse_PAR_header(io.StringIO("\n".join(lines)))[1]
     general = {"angulation": np.array(_stated(text, "Angulation")), "off_center": np.array(_stated(text, "Off Cent"))}
+    angles = tuple(general["angulation"]) if general["angulation"].shape == (3,) else ()
     slices = [
         Slice(
             int(row["slice number"]),
@@ -130,6 +140,10 @@ def _read_par_4(text: str, version: str) -> Header:
             float(row["rescale slope"]),
             float(row["scale slope"]),
             float(row["echo_time"]) / 1000,
+            float(row["diffusion_b_factor"]),
+            _in_voxel_axes(row["diffusion"], angles or row["image angulation"], str(row["slice orientation"]))
+            if "diffusion" in rows.dtype.names
+            else _NO_DIRECTION,
         )
         for row in rows
     ]
@@ -161,7 +175,7 @@ def _read_par_3(text: str) -> Header:
 
 def read_xml(path: Path) -> Header:
     """Read an XML header. The voxels' sizes are kept, but not their position."""
-    series, *images = _read_attributes(read_text(path, max_bytes=MAX_HEADER_BYTES))
+    series, *images = _read_attributes(read_text(path, max_bytes=MAX_XML_BYTES))
     codes = {name: dict(known) for name, known in _XML_CODES.items()}
 
     def key(image: dict[str, str], name: str) -> int:
@@ -182,6 +196,8 @@ def read_xml(path: Path) -> Header:
                 float(image["Rescale Slope"]),
                 float(image["Scale Slope"]),
                 float(image.get("Echo Time", "nan")) / 1000,
+                float(image.get("Diffusion B Factor", 0)),
+                _xml_direction(image),
             )
             for image in images
         ]
@@ -194,6 +210,28 @@ def read_xml(path: Path) -> Header:
     except ValueError as error:
         raise InputError(f"an attribute is not a number ({error!s:.200}). {_REMEDY}") from None
     return Header(slices, _scaling(sizes), 0, declared)
+
+
+def _xml_direction(image: dict[str, str]) -> tuple[float, ...]:
+    vector, angles = (
+        [float(image.get(f"{name} {axis}", "nan")) for axis in ("AP", "FH", "RL")]
+        for name in ("Diffusion", "Angulation")
+    )
+    return _in_voxel_axes(vector, angles, image.get("Slice Orientation", "")[:1].upper())
+
+
+def _in_voxel_axes(vector: Iterable[float], angles: Iterable[float], orientation: str) -> tuple[float, ...]:
+    """Turn a vector from the patient's axes (AP, FH, RL) into those of slices at ``angles`` (degrees) about them."""
+    if orientation not in _ORIENTATIONS:
+        return _NO_DIRECTION
+    return tuple(np.fromiter(vector, float) @ _slice_axes(tuple(angles), _ORIENTATIONS[orientation]))
+
+
+@functools.lru_cache(maxsize=8)
+def _slice_axes(angles: tuple[float, ...], orientation: str) -> NDArray[np.float64]:
+    """Return the voxel axes as columns, in the patient's axes. The turns are in the order of nibabel's affine."""
+    ap, fh, rl = np.radians(angles)
+    return np.asarray(euler2mat(z=rl) @ euler2mat(x=ap) @ euler2mat(y=fh) @ parrec.ACQ_TO_PSL[orientation][:3, :3])
 
 
 def _scaling(sizes: list[float]) -> NDArray[np.float64]:

@@ -14,6 +14,7 @@ from mri_pipelines.io.images.grid import Grid
 from mri_pipelines.io.images.nifti import NiftiImage
 from mri_pipelines.io.images.philips import PhilipsImage, pair_of
 from mri_pipelines.io.mat.files import list_variables, read_slices
+from mri_pipelines.io.paths import require_content
 
 _PHILIPS_SUFFIXES = (".par", ".rec", ".xml")
 
@@ -46,6 +47,7 @@ class MatImage(Image):
 
 def open_image(path: PathLike, *, axes: int = 4) -> Image:
     """Open a NIfTI, MAT, PAR/REC or XML/REC image by its suffix. ``axes`` picks the array in a MAT file."""
+    require_content(path)
     name = Path(path).name.lower()
     if name.endswith((".nii", ".nii.gz")):
         return NiftiImage(path)
@@ -58,6 +60,11 @@ def open_image(path: PathLike, *, axes: int = 4) -> Image:
     if name.endswith(_PHILIPS_SUFFIXES):
         return PhilipsImage(path)
     raise InputError(f"{path} is not named as an image. Give a .nii, .nii.gz, .mat, .par, .xml or .rec file.")
+
+
+def header_fields(path: PathLike) -> dict[str, Any]:
+    """Return what an image's header says of the acquisition, named as in a BIDS sidecar."""
+    return open_image(path).header_fields if Path(path).name.lower().endswith(_PHILIPS_SUFFIXES) else {}
 
 
 def files_of(path: PathLike) -> list[Path]:

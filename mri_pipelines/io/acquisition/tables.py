@@ -1,0 +1,122 @@
+"""The files that describe one image's diffusion encoding: finding them, and reading them in FSL's axes."""
+
+import dataclasses
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from mri_pipelines.errors import InputError, blame
+from mri_pipelines.io.acquisition.conventions import SAME_DIRECTION, angles_between, convention_of_bvec, in_fsl_axes
+from mri_pipelines.io.acquisition.gradients import GradientTable, read_fsl_table, read_row_table
+from mri_pipelines.io.acquisition.scan import Scan
+from mri_pipelines.io.images.base import Image
+from mri_pipelines.io.images.grid import Grid
+from mri_pipelines.io.paths import found_beside, image_stem, path_beside
+from mri_pipelines.xps import Xps
+from mri_pipelines.xps.checks import name_volumes
+from mri_pipelines.xps.options import GradientOptions
+
+XPS_ENDING = "_xps.mat"
+#: b-values that differ by no more than this fraction, and this many s/mm², are one.
+_B_SPREAD, _B_OFFSET = 0.05, 10.0
+
+
+@dataclass(frozen=True)
+class Tables:
+    """An xps file, or a table with a row for each volume, or FSL's pair. With none, the image's header may have one."""
+
+    xps: Path | None = None
+    rows: Path | None = None
+    bval: Path | None = None
+    bvec: Path | None = None
+
+    @property
+    def files(self) -> tuple[Path, ...]:
+        """Those that exist."""
+        return tuple(filter(None, (self.xps, self.rows, self.bval, self.bvec)))
+
+    def read(self, image: Image, options: GradientOptions, grid: Grid) -> GradientTable | None:
+        """Return the image's gradient table in FSL's convention on ``grid``, or None if it has none."""
+        in_header = header_table(image)
+        with blame(image.path):
+            table = self.as_written(image.n_volumes)
+            if table is None:
+                return in_header
+            convention = options.bvec_convention or (table.convention if self.rows else convention_of_bvec(table, grid))
+            table = in_fsl_axes(dataclasses.replace(table, convention=convention), grid)
+            if in_header is None:
+                return table
+            if fault := contradiction(table, in_header):
+                names = " and ".join(path.name for path in self.files)
+                raise InputError(
+                    f"its header contradicts {names}: {fault}. Converters reorder volumes and flip axes, so their "
+                    "tables fit only their own images. Give no tables and leave none beside it, or give the converted "
+                    "image."
+                )
+        return in_header if table.vectors is None else table
+
+    def as_written(self, volumes: int | None) -> GradientTable | None:
+        """Return the table in the text files, in its own axes. ``volumes`` is the image's count, if known."""
+        if self.rows:
+            return read_row_table(self.rows, volumes)
+        return read_fsl_table(self.bval, self.bvec, volumes) if self.bval else None
+
+
+def read_named_tables(image: Image, bval: Path, bvec: Path, options: GradientOptions) -> Xps:
+    """Read linear encoding from a bval and a bvec file in the vectors' own axes, if the image's header agrees."""
+    table = Tables(bval=bval, bvec=bvec).read(image, dataclasses.replace(options, bvec_convention="fsl"), image.grid)
+    assert table is not None
+    return table.to_xps(options)
+
+
+def header_table(image: Image) -> GradientTable | None:
+    """Return the gradient table in an image's header, in FSL's convention, or None."""
+    rows = image.gradients()
+    if rows is None:
+        return None
+    vectors = None if np.isnan(rows[:, :3]).all() else rows[:, :3]
+    return in_fsl_axes(GradientTable(image.path, rows[:, 3], vectors, "voxel"), image.grid)
+
+
+def contradiction(table: GradientTable, other: GradientTable) -> str:
+    """Say in what two tables of one convention differ, or nothing if they agree."""
+    if (unlike := ~np.isclose(table.bvals, other.bvals, rtol=_B_SPREAD, atol=_B_OFFSET)).any():
+        return f"b differs in {name_volumes(unlike)}"
+    if table.vectors is None or other.vectors is None:
+        return ""
+    angles = np.where(table.bvals > _B_OFFSET, angles_between(table.vectors, other.vectors), 0)
+    if (unlike := angles > SAME_DIRECTION).any():
+        return f"the directions differ by up to {angles.max():.0f}° in {name_volumes(unlike)}"
+    return ""
+
+
+def find_tables(scan: Scan, *, prefer_xps: bool = True) -> list[Tables]:
+    """Return each image's tables: those that the scan names, or else the first kind that lies beside it.
+
+    An xps comes first, unless not ``prefer_xps``, when it comes last.
+    """
+    for kind, named in (("bval", scan.bvals), ("bvec", scan.bvecs)):
+        if len(named) not in (0, len(scan.images)):
+            raise InputError(f"There are {len(scan.images)} images, but {len(named)} {kind} files. Give one for each.")
+    found = []
+    for place, image in enumerate(scan.images):
+        bval, bvec = (named[place] if named else None for named in (scan.bvals, scan.bvecs))
+        pair = Tables(bval=bval or _fsl_table(image, "bval"), bvec=bvec or _fsl_table(image, "bvec"))
+        xps, gdir = Tables(xps=found_beside(image, XPS_ENDING)), Tables(rows=found_beside(image, "_gdir.txt"))
+        kinds = [pair] if bval or bvec else [xps, gdir, pair] if prefer_xps else [gdir, pair, xps]
+        found.append(next((tables for tables in kinds if tables.files), Tables()))
+    return found
+
+
+def _fsl_table(image: Path, kind: str) -> Path | None:
+    # FSL and the Human Connectome Project keep data.nii.gz with files that are named just bvals and bvecs.
+    bare = image.with_name(f"{kind}s")
+    in_fsl_folder = image_stem(image) == "data" and (bare.exists() or bare.is_symlink())
+    return found_beside(image, f".{kind}", f".{kind}s") or (bare if in_fsl_folder else None)
+
+
+def no_tables(image: Path) -> InputError:
+    """Return the error for an image that needs b-values and has none."""
+    sought = ", ".join(path_beside(image, ending).name for ending in (XPS_ENDING, "_gdir.txt", ".bval"))
+    return InputError(f"{image} has no b-values beside it (sought: {sought}). Give --bval and --bvec, or --xps.")
