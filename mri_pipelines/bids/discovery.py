@@ -1,8 +1,7 @@
 """What a participant has, and which pipeline fits each scan."""
 
 import dataclasses
-from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,11 +11,14 @@ import numpy as np
 
 from mri_pipelines.bids.layout import BidsFile, Dataset
 from mri_pipelines.bids.selection import Selection
+from mri_pipelines.bids.series import grouped, sets_over_shapes, sets_over_times, varying_entities, with_raw_metadata
 from mri_pipelines.errors import InputError
+from mri_pipelines.io.acquisition.gradients import read_fsl_table
 from mri_pipelines.io.acquisition.scan import Scan
 from mri_pipelines.io.images.reading import open_image
 from mri_pipelines.io.results.derivatives import Destination
 from mri_pipelines.io.text.reading import look_up
+from mri_pipelines.xps.options import B0_THRESHOLD
 
 SUFFIXES = ("MESE", "dwi", "IRT1")
 RAW_DIFFUSION = (
@@ -24,10 +26,10 @@ RAW_DIFFUSION = (
     "For results to publish, preprocess them first, with QSIPrep for example."
 )
 _LEAST_DIFFUSION_VOLUMES = 7
+_LEAST_VOLUMES = {"MESE": (4, "echoes"), "IRT1": (2, "inversion times")}
 _WITHIN_SERIES = ("echo", "inv", "part")
 _OF_PREPROCESSING = ("space", "desc", "res")
 _STRUCTURAL = ("T1w", "T2w", "FLAIR")
-_TIMINGS = ("EchoTime", "InversionTime", "RepetitionTime", "BigDelta", "LargeDelta", "SmallDelta")
 
 
 @dataclass(frozen=True)
@@ -76,20 +78,24 @@ class Participant:
         """Return a job for every scan of a kind that a pipeline takes, those that are skipped included."""
         jobs: list[Job] = []
         usable: dict[str, list[BidsFile]] = {suffix: [] for suffix in SUFFIXES}
-        for files in _grouped(self._scans, ("echo", "inv")):
+        kept = [image for image in self._scans if not self._is_ignored(image)]
+        ignored = [image for image in self._scans if image not in kept]
+        for files in (*grouped(kept, ("echo", "inv")), *grouped(ignored, ("echo", "inv"))):
             if reason := self._reason_to_skip(files[0]):
                 pipeline = {"MESE": "t2", "dwi": "dwi", "IRT1": "spectrum"}[files[0].suffix]
                 jobs.append(dataclasses.replace(_bare_job(pipeline, files, ("echo", "inv")), skipped=reason))
             else:
                 usable[files[0].suffix] += files
-        jobs += [self._job("t2", files, use_b1=use_b1) for files in _grouped(usable["MESE"], _WITHIN_SERIES)]
-        jobs += [self._job("spectrum", files) for files in _grouped(usable["IRT1"], _WITHIN_SERIES)]
+        jobs += [self._series_job("t2", files, use_b1=use_b1) for files in grouped(usable["MESE"], _WITHIN_SERIES)]
+        jobs += [self._series_job("spectrum", files) for files in grouped(usable["IRT1"], _WITHIN_SERIES)]
         jobs += self._diffusion_jobs(usable["dwi"])
         unwanted = "its pipeline was not asked for"
         jobs = [job if job.pipeline in self._selection.pipelines else _skip(job, unwanted) for job in jobs]
         return [_refuse_rivals(job, jobs) for job in jobs]
 
     def _reason_to_skip(self, image: BidsFile) -> str:
+        if self._is_ignored(image):
+            return f"the .bidsignore lists {image.path.relative_to(image.root)}"
         if image.entities.get("part", "mag") != "mag":
             return f"it is part-{image.entities['part']}, and only magnitudes are fitted"
         if not self._selection.passes_filter(image):
@@ -100,39 +106,50 @@ class Participant:
         return ""
 
     def _metadata(self, image: BidsFile) -> dict[str, Any]:
-        """Return an image's sidecars, with the timings that preprocessing dropped if its raw series agree on them."""
+        """Return an image's sidecars, with what preprocessing dropped from those of its raw series."""
         own = self._datasets[image.root].metadata(image)
-        with suppress(InputError):  # a fault of raw data that are not fitted
-            sources = [self._datasets[raw.root].metadata(raw) for raw in self._scans if _is_made_from(image, raw)]
-            for key in _TIMINGS if sources else ():
-                first, *others = (look_up(source, key) for source in sources)
-                if isinstance(first, int | float) and others == [first] * len(others) and look_up(own, key) is None:
-                    own[key] = first
-        return own
+        raw = [file for file in self._scans if _is_made_from(image, file) and not self._is_ignored(file)]
+        return with_raw_metadata(image, own, raw, self._metadata) if raw else own
+
+    def _is_ignored(self, image: BidsFile) -> bool:
+        return self._datasets[image.root].ignores(image)
+
+    def _series_job(self, pipeline: str, files: Sequence[BidsFile], *, use_b1: bool = False) -> Job:
+        """Return the job of a series of echoes or inversions, skipped if it is a mere reference for distortion."""
+        job, (least, contrasts) = self._job(pipeline, files, use_b1=use_b1), _LEAST_VOLUMES[files[0].suffix]
+        with suppress(InputError):  # planning the job will report it
+            if len(files) < least and (count := sum(open_image(file.path).n_volumes for file in files)) < least:
+                return _skip(job, f"it has too few {contrasts} for a fit: {count}, where {least} are needed")
+        return job
 
     def _diffusion_jobs(self, images: Sequence[BidsFile]) -> Iterator[Job]:
-        """Yield a spectrum job for each set of series at several echo or inversion times, and one job a series."""
-        joined: list[BidsFile] = []
-        for across in (("acq", "part"), ("acq", "run", "part")):  # keep runs apart if each is a whole set
-            for files in _grouped([image for image in images if image not in joined], across):
-                if len(files) > 1 and len(set(map(self._timing, files)) - {None}) > 1:
-                    varying = [key for key in across if key == "part" or _varies(files, key)]
-                    yield dataclasses.replace(self._job("spectrum", files, without=varying), optional=True)
-                    joined += files
-        for image in images:
-            job = dataclasses.replace(self._job("dwi", [image]), optional=image in joined)
-            with suppress(InputError):  # planning the job will report it
-                if (volumes := open_image(image.path).n_volumes) < _LEAST_DIFFUSION_VOLUMES:
-                    job = _skip(job, f"its {volumes} volumes are too few for a tensor")
-            yield job
+        """Yield the jobs of the sets of series over times and over shapes, and of each series with no other shape."""
+        over_times = list(sets_over_times(images, self._metadata))
+        over_shapes = list(sets_over_shapes(images, self._metadata))
+        in_spectrum = [file for files in over_times for file in files]
+        for files in over_times:
+            yield dataclasses.replace(self._job("spectrum", files, without=varying_entities(files)), optional=True)
+        alone = [image for image in images if not any(image in files for files in over_shapes)]
+        names = [files[0].stem(varying_entities(files)) for files in over_shapes]
+        for files, name in zip(over_shapes, names, strict=True):
+            is_shared = names.count(name) > 1 or any(image.stem(_WITHIN_SERIES) == name for image in alone)
+            without = _WITHIN_SERIES if is_shared else varying_entities(files)
+            yield self._job("dwi", files, without=without)
+            if files[0] not in in_spectrum:
+                yield dataclasses.replace(self._job("spectrum", files, without=without), optional=True)
+        for image in alone:
+            job = dataclasses.replace(self._job("dwi", [image]), optional=image in in_spectrum)
+            yield _skip(job, reason) if (reason := self._too_little_diffusion(image)) else job
 
-    def _timing(self, image: BidsFile) -> str | None:
-        try:
-            sidecar = self._metadata(image)
-            times = [look_up(sidecar, key) for key in ("EchoTime", "InversionTime")]
-        except InputError:
-            return None  # its own job reports the fault
-        return repr([round(time, 4) if isinstance(time, float) else time for time in times]) if any(times) else None
+    def _too_little_diffusion(self, image: BidsFile) -> str:
+        """Say why a series can hold no tensor, as one of b = 0 volumes for distortion correction cannot."""
+        with suppress(InputError):  # planning the job will report it
+            if (volumes := open_image(image.path).n_volumes) < _LEAST_DIFFUSION_VOLUMES:
+                return f"its {volumes} volumes are too few for a tensor"
+            bvals = read_fsl_table(self._table(image, ".bval"), None, volumes).bvals
+            if (weighted := (bvals > B0_THRESHOLD).sum()) < _LEAST_DIFFUSION_VOLUMES - 1:
+                return f"its {weighted} diffusion-weighted volumes are too few for a tensor"
+        return ""
 
     def _job(
         self, pipeline: str, files: Sequence[BidsFile], *, without: Sequence[str] = _WITHIN_SERIES, use_b1: bool = False
@@ -169,7 +186,10 @@ class Participant:
             == ("mask", "brain", scan.path.parent.name)
             if mask.entities.get("space") == scan.entities.get("space") and mask.describes(scan, ignoring=["desc"])
         ]
-        masks.sort(key=lambda mask: (len(mask.entities), mask.root == scan.root), reverse=True)
+        # BIDS has no place for a mask among raw data, so one that is in use may well be ignored.
+        masks.sort(
+            key=lambda mask: (not self._is_ignored(mask), len(mask.entities), mask.root == scan.root), reverse=True
+        )
         for mask in masks:
             # QSIPrep and sMRIPrep name the T1w image's mask as one would name a mask of any scan in anat.
             if not self._is_of_structural_image(mask) or _on_one_grid(mask, scan):
@@ -189,6 +209,7 @@ class Participant:
         scan = echoes[0]
         maps = [found for found in self._images if found.suffix == "TB1map"]
         maps = [found for found in maps if found.entities.get("ses") == scan.entities.get("ses")]
+        maps = [found for found in maps if not self._is_ignored(found)] or maps
         targets = [self._intended_for(found) for found in maps]
         names = {echo.path.name for echo in echoes}
         intended = [found for found, target in zip(maps, targets, strict=True) if target & names]
@@ -233,18 +254,6 @@ def _refuse_rivals(job: Job, jobs: Sequence[Job]) -> Job:
         return job
     remedy = "Keep one of them, or choose one with --bids-filter-file."
     return dataclasses.replace(job, fault=f"{job.scan.images[0]} and {rivals[0]} give results of one name. {remedy}")
-
-
-def _grouped(images: Iterable[BidsFile], across: Sequence[str]) -> list[list[BidsFile]]:
-    """Return the sets of images whose names differ only in the entities ``across``."""
-    groups = defaultdict(list)
-    for image in images:
-        groups[image.path.parent, image.suffix, image.stem(without=across)].append(image)
-    return list(groups.values())
-
-
-def _varies(files: Sequence[BidsFile], entity: str) -> bool:
-    return len({file.entities.get(entity) for file in files}) > 1
 
 
 def _bare_job(pipeline: str, files: Sequence[BidsFile], without: Sequence[str]) -> Job:

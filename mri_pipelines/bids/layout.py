@@ -6,15 +6,19 @@ one, and one participant's broken sidecar cannot stop another. Sidecars are read
 
 import functools
 import os
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from pathspec import GitIgnoreSpec
+
 from mri_pipelines.errors import InputError
-from mri_pipelines.io.text.reading import read_json
+from mri_pipelines.io.text.reading import merge_sidecars, read_json, read_text
 
 _INDICES = ("run", "echo", "inv", "flip", "chunk")
+_MAX_IGNORE_BYTES = 2**20
 
 
 @dataclass(frozen=True)
@@ -79,11 +83,20 @@ class Dataset:
 
     def metadata(self, image: BidsFile) -> dict[str, Any]:
         """Return an image's sidecars, merged from the top down."""
-        merged: dict[str, Any] = {}
-        for sidecar in map(read_json, self.inherited(image, ".json")):
-            overridden = {key.lower() for key in sidecar}
-            merged = {key: value for key, value in merged.items() if key.lower() not in overridden} | sidecar
-        return merged
+        return functools.reduce(merge_sidecars, map(read_json, self.inherited(image, ".json")), {})
+
+    def ignores(self, file: BidsFile) -> bool:
+        """Whether the dataset's ``.bidsignore`` lists a file, or a folder that holds it."""
+        return self._ignored.match_file(file.path.relative_to(self.root))
+
+    @functools.cached_property
+    def _ignored(self) -> GitIgnoreSpec:
+        path = self.root / ".bidsignore"
+        lines = read_text(path, max_bytes=_MAX_IGNORE_BYTES).split("\n") if os.path.lexists(path) else []
+        try:
+            return GitIgnoreSpec.from_lines(line.strip() for line in lines)
+        except (ValueError, re.error) as error:
+            raise InputError(f"{path} has a line that is no pattern ({error!s:.200}). Correct it.") from None
 
     def _list(self, folder: Path) -> list[BidsFile]:
         try:

@@ -6,8 +6,11 @@ import pytest
 
 from mri_pipelines import InputError
 from mri_pipelines.bids.discovery import RAW_DIFFUSION, Participant
-from mri_pipelines.bids.layout import Dataset
+from mri_pipelines.bids.layout import BidsFile, Dataset
+from mri_pipelines.bids.regions import LabelImages
 from mri_pipelines.bids.selection import Selection, read_filters
+from mri_pipelines.io.acquisition.xps import read_scan_xps
+from mri_pipelines.io.images.reading import open_image
 from tests.scans import save
 
 EVERYTHING = Selection(["t2", "dwi", "spectrum"])
@@ -173,3 +176,143 @@ def test_scans_that_would_overwrite_each_other_are_refused(add, tmp_path):
         add(name)
     faults = {name: "results of one name" in job.fault for name, job in jobs_of(tmp_path).items()}
     assert faults == {"t2": True, "desc-denoised t2": True, "run-2 t2": False}
+
+
+def with_tables(image, bvals=(0, *[1000] * 9)):
+    stem = image.with_suffix("").with_suffix("")
+    np.savetxt(f"{stem}.bval", [bvals])
+    np.savetxt(f"{stem}.bvec", np.resize(np.eye(3), (len(bvals), 3)).T)
+    return image
+
+
+@pytest.mark.parametrize(
+    ("series", "fitted"),
+    [
+        ({"acq-a": {}, "acq-b": {"BDelta": 0}, "acq-c": {"BDelta": -0.5}}, {"": 3}),
+        ({"acq-lte_run-2": {}, "acq-pte_run-1": {}, "acq-pte_run-2": {}, "acq-dti": {}}, {"": 3, "acq-dti": 1}),
+        ({f"acq-{a}_run-{r}": {"BDelta": a} for a in (0, 1) for r in (1, 2)}, {"run-1": 2, "run-2": 2}),
+        ({"run-1": {"BDelta": 1}, "run-2": {"BDelta": 1}}, {"run-1": 1, "run-2": 1}),
+        ({"acq-dti": {}, "acq-ste": {}}, {"acq-dti": 1, "acq-ste": 1}),
+        (
+            {"acq-a": {"EchoTime": 0.06}, "acq-b": {"EchoTime": 0.0892}, "acq-c": {"EchoTime": 0.0896, "BDelta": 0}},
+            {"acq-a": 1, "": 2},
+        ),
+        (
+            {f"acq-{a}{te}": {"BDelta": a, "EchoTime": te / 100} for a in (0, 1) for te in (6, 9)},
+            {"acq-06": 2, "acq-09": 2},
+        ),
+    ],
+)
+def test_series_that_differ_in_shape_are_fitted_together(series, fitted, add, tmp_path):
+    for entities, sidecar in series.items():
+        add(f"ses-a/dwi/{entities}_dwi", **sidecar)
+    add("ses-b/dwi/acq-a_dwi")
+    jobs = jobs_of(tmp_path, Selection(["dwi", "spectrum"], ["a"]))
+    assert not any(job.fault for job in jobs.values())
+    found = {job.prefix[len("sub-01_ses-a_") :]: len(job.scan.images) for job in jobs.values() if job.pipeline == "dwi"}
+    assert found == fitted
+    assert any(job.pipeline == "spectrum" for job in jobs.values()) == (max(fitted.values()) > 1)
+
+
+def test_a_linear_series_on_another_grid_stays_apart(add, tmp_path):
+    add("dwi/acq-a_dwi", BDelta=1)
+    add("dwi/acq-b_dwi", BDelta=0)
+    save(add("dwi/dwi"), np.ones((3, 3, 3, 10)))
+    jobs = jobs_of(tmp_path, Selection(["dwi"]))
+    assert (len(jobs["dwi"].scan.images), len(jobs["acq-a dwi"].scan.images)) == (1, 2)
+
+
+@pytest.mark.parametrize(
+    ("names", "second", "volumes", "message"),
+    [
+        ("run-1 run-2", {"EchoTime": 0.12}, 20, "unlike EchoTime.*--separate-all-dwis"),
+        ("run-1 run-2", {"EchoTime": 0.06, "BDelta": -0.5}, 20, "b-tensor shape"),
+        ("acq-lte acq-pte", {"EchoTime": 0.06}, 20, "b-tensor shape"),
+        ("dir-AP dir-PA", {"EchoTime": 0.12}, 10, None),
+        ("run-1 run-2", {"EchoTime": 0.0604}, 20, None),
+    ],
+)
+def test_raw_sidecars_show_that_unlike_series_were_joined(names, second, volumes, message, add, tmp_path):
+    for name, sidecar in zip(names.split(), ({"EchoTime": 0.06}, second), strict=True):
+        add(f"dwi/{name}_dwi", **sidecar)
+    with_tables(add("dwi/space-ACPC_desc-preproc_dwi", volumes), [0] + [1000] * (volumes - 1))
+    scan = jobs_of(tmp_path)["space-ACPC_desc-preproc dwi"].scan
+    if message:
+        with pytest.raises(InputError, match=message):
+            read_scan_xps(scan)
+    else:
+        assert read_scan_xps(scan).n == volumes
+
+
+def test_references_for_distortion_correction_are_skipped(add, tmp_path):
+    for echo in range(1, 5):
+        add(f"anat/dir-AP_echo-{echo}_MESE", volumes=1)
+    for name in ("dir-PA_echo-1_MESE", "dir-LR_echo-1_MESE", "dir-LR_echo-2_MESE", "acq-ref_inv-1_IRT1"):
+        add(f"anat/{name}", volumes=1)
+    with_tables(add("dwi/dir-AP_dwi"))
+    with_tables(add("dwi/dir-PA_dwi"), [5] * 10)
+    jobs = jobs_of(tmp_path)
+    assert {name for name, job in jobs.items() if not job.skipped} == {"dir-AP t2", "dir-AP dwi"}
+    assert all("too few" in job.skipped for job in jobs.values() if job.skipped) and len(jobs) == 6
+
+
+def test_what_the_bidsignore_lists_is_left_out(add, tmp_path):
+    for name in (
+        "dwi/dwi",
+        "dwi_old/dwi",
+        "dwi/acq-bad_dwi",
+        "dwi/acq-bad2_dwi",
+        "anat/echo-1_MESE",
+        "anat/echo-2_MESE",
+    ):
+        add(name)
+    mask = add("dwi/desc-brain_mask")
+    (tmp_path / ".bidsignore").write_bytes(b"# old\r\ndwi_old/\r\n*acq-bad*\r\n!*bad2*\r\n*echo-1_*\r\n*_mask.*\r\n")
+    jobs = Participant("01", Dataset(tmp_path), [], EVERYTHING).jobs(use_b1=False)
+    run = {
+        image.relative_to(tmp_path / "sub-01").as_posix()
+        for job in jobs
+        if not job.skipped
+        for image in job.scan.images
+    }
+    assert run == {"dwi/sub-01_dwi.nii.gz", "dwi/sub-01_acq-bad2_dwi.nii.gz", "anat/sub-01_echo-2_MESE.nii.gz"}
+    assert not any(job.fault for job in jobs) and jobs[-1].scan.mask == mask
+    assert sum(".bidsignore" in job.skipped for job in jobs) == 3
+
+
+def test_filters_may_be_those_of_qsiprep(add, tmp_path):
+    for name in ("acq-HARDI64", "acq-dti", "run-1"):
+        add(f"dwi/{name}_dwi")
+    wanted = {"acquisition": "^hardi", "regex_search": "true", "suffix": "dwi", "run": "<Query.NONE: 1>"}
+    (path := tmp_path / "filter.json").write_text(json.dumps({"t1w": {"regex_search": True}, "dwi": wanted}))
+    jobs = jobs_of(tmp_path, Selection(["dwi"], filters=read_filters(path)))
+    assert [name for name, job in jobs.items() if not job.skipped] == ["acq-HARDI64 dwi"]
+
+
+@pytest.mark.parametrize(
+    ("filters", "message"),
+    [
+        ({"dwi": {"run": 1}, "MSE": {"run": 1}}, "'MSE'.*Did you mean MESE"),
+        ({"MESE": {"suffix": "MSE"}}, "suffix 'MSE'"),
+        ({"dwi": {"run": 1}, "DWI": {"run": 2}}, "one name"),
+        ({"dwi": {"acq": "a", "acquisition": "b"}}, "twice"),
+        ({"dwi": {"run": 1}, "session": "a"}, "under a kind of scan"),
+        ({"dwi": {"run": {"from": 1}}}, "has the value"),
+        ({"dwi": {"acq": "(", "regex_search": True}}, "not a regular expression"),
+    ],
+)
+def test_a_filter_that_would_be_dropped_is_refused(filters, message, tmp_path):
+    (tmp_path / "filter.json").write_text(json.dumps(filters))
+    with pytest.raises(InputError, match=rf"filter\.json: .*{message}"):
+        read_filters(tmp_path / "filter.json")
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [('1\t"left\n2\tright', "line 2 has a quote"), ("1\tleft\n01\tright", "repeats the index 1"), ("x\ty", "'x'")],
+)
+def test_a_table_of_labels_that_would_be_misread_is_refused(rows, message, add, tmp_path):
+    labels = add("anat/dseg", volumes=1)
+    (tmp_path / "dseg.tsv").write_text(f"index\tname\n{rows}\n")
+    with pytest.raises(InputError, match=rf"dseg\.tsv: .*{message}"):
+        LabelImages([tmp_path]).regions(BidsFile.parse(tmp_path, labels), open_image(labels).grid)
