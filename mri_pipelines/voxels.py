@@ -2,15 +2,13 @@
 
 import enum
 import numbers
-import os
 import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
@@ -18,6 +16,8 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from mri_pipelines.checks import Check
 from mri_pipelines.errors import InputError
+from mri_pipelines.grants import available_cpus as available_cpus
+from mri_pipelines.grants import available_memory as available_memory
 from mri_pipelines.kernels import status
 
 __all__ = ["Status", "show_progress"]
@@ -61,25 +61,6 @@ def check_fitted(model: str, statuses: NDArray[Any], has_signal: NDArray[np.bool
         remedy="Look at the status map, and at the scan where it shows failures.",
     )
     check.judge_share(statuses[has_signal & (statuses != Status.OUTSIDE_MASK)] != Status.FITTED)
-
-
-def available_cpus() -> int:
-    """Return the number of CPUs granted to this process, which on a cluster is fewer than the node's."""
-    cpus = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    granted = os.environ.get("SLURM_CPUS_PER_TASK", "")
-    return min(cpus, int(granted)) if granted.isdecimal() and int(granted) > 0 else cpus
-
-
-def available_memory() -> int:
-    """Return the bytes of memory granted to this process: the machine's, or less under SLURM or in a container."""
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    megabytes = os.environ.get("SLURM_MEM_PER_NODE", "")
-    if megabytes.isdecimal() and int(megabytes) > 0:
-        limits.append(int(megabytes) * 2**20)
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-    return min(limits)
 
 
 def real_array(values: ArrayLike, name: str) -> NDArray[Any]:
@@ -164,7 +145,7 @@ def spans(length: int, size: int) -> list[slice]:
 def check_threads(threads: int) -> None:
     """Raise `InputError` unless ``threads`` is a count."""
     if isinstance(threads, bool) or not isinstance(threads, numbers.Integral) or threads < 1:
-        raise InputError(f"threads is {threads!r}, but must be a whole number of at least 1.")
+        raise InputError(f"`threads` is {threads!r}, but must be a whole number of at least 1.")
 
 
 def map_threads(work: Callable[[_Item], _Result], items: Iterable[_Item], threads: int) -> Iterator[_Result]:
@@ -177,7 +158,7 @@ def map_threads(work: Callable[[_Item], _Result], items: Iterable[_Item], thread
         if threads == 1:
             yield from map(work, items)
             return
-        pool = ThreadPoolExecutor(threads)
+        pool, waits = ThreadPoolExecutor(threads), True
         pending: deque[Future[_Result]] = deque()
         try:
             for item in items:
@@ -186,8 +167,11 @@ def map_threads(work: Callable[[_Item], _Result], items: Iterable[_Item], thread
                 pending.append(pool.submit(work, item))
             while pending:
                 yield pending.popleft().result()
+        except KeyboardInterrupt:
+            waits = False  # a thread may be compiling, which takes many seconds
+            raise
         finally:
-            pool.shutdown(cancel_futures=True)
+            pool.shutdown(waits, cancel_futures=True)
 
 
 @contextmanager

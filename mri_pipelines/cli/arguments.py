@@ -12,6 +12,13 @@ from mri_pipelines.options import Option, OptionGroup, describe, describe_all
 
 _MEMORY = re.compile(r"(\d+\.?\d*|\.\d+)\s*([MGT]?)i?B?", re.IGNORECASE)
 _LEAST_MEGABYTES = 1000
+#: How other BIDS Apps spell the same things. They are accepted, and left out of the help.
+_OTHER_APPS_FLAGS = {
+    "nprocs": ("--n_cpus", "--n-cpus", "--nthreads", "--n_procs"),
+    "omp_nthreads": ("--omp_nthreads",),
+    "work_dir": ("--work_dir",),
+}
+_MEGABYTE_FLAGS = ("--mem_mb", "--mem-mb")
 
 
 class Parser(argparse.ArgumentParser):
@@ -67,9 +74,14 @@ def add_run_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("running")
     for name, option in describe(RunOptions).items():
         flags = [flag_of(name)]
-        settings = _flag_settings(option)
+        settings, hidden = _flag_settings(option), dict[str, Any](default=argparse.SUPPRESS, help=argparse.SUPPRESS)
+        if name in _OTHER_APPS_FLAGS:
+            group.add_argument(*_OTHER_APPS_FLAGS[name], **hidden, dest=f"run:{name}", type=settings["type"])
         if name == "mem":
             settings |= {"type": _gigabytes, "help": f"{settings['help']}; or with a unit, as 8000M"}
+            group.add_argument(*_MEGABYTE_FLAGS, **hidden, dest="run:mem", type=_from_megabytes)
+        elif name == "work_dir":
+            flags = ["-w", *flags]
         elif name == "quiet":
             flags, settings = ["-q", *flags], settings | {"action": "store_true"}
         group.add_argument(*flags, dest=f"run:{name}", default=argparse.SUPPRESS, **settings)
@@ -91,6 +103,11 @@ def _flag_settings(option: Option) -> dict[str, Any]:
 
 def _escaped(text: str) -> str:
     return text.replace("%", "%%")
+
+
+def _from_megabytes(text: str) -> float:
+    """Read a size whose bare number is in MB, and return it in GB."""
+    return _gigabytes(f"{text}M" if text[-1:].isdecimal() else text)
 
 
 def _gigabytes(text: str) -> float:

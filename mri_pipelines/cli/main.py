@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import importlib
 import logging
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -12,6 +13,7 @@ from typing import Any, TextIO
 from mri_pipelines import __version__
 from mri_pipelines.errors import InputError, InputWarning, RunError
 from mri_pipelines.flags import as_flags, naming_flags
+from mri_pipelines.signals import stopping_on_signals
 
 #: Each has a module of its name here, with ``main(arguments) -> int``. Only the chosen one is imported.
 COMMANDS = {
@@ -29,7 +31,7 @@ _log = logging.getLogger("mri_pipelines")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command line. Return 0 for success, 2 for bad input and 1 for any other failure."""
+    """Run a command line, by default the program's own. Return 0 for success, 2 for bad input, and otherwise 1."""
     words = list(sys.argv[1:] if arguments is None else arguments)
     console = _Console(sys.stderr)
     console.name = "console"
@@ -39,13 +41,21 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with naming_flags({}):
             return _run(words)
+    except KeyboardInterrupt:
+        _log.error("Interrupted. No result is half-written; run the same command again to finish.")
+        if arguments is None:
+            # Python's own way out would wait for a thread that is compiling, and can crash in LLVM's clean-up.
+            with contextlib.suppress(OSError):
+                sys.stdout.flush()
+            os._exit(1)
+        return 1
     finally:
         _log.removeHandler(console)
 
 
 def _run(words: list[str]) -> int:
     try:
-        with warnings.catch_warnings():
+        with stopping_on_signals(), warnings.catch_warnings():
             warnings.simplefilter("always", InputWarning)
             warnings.showwarning = _log_warning  # type: ignore[assignment]
             command = _parser().parse_args(words[:1]).command
@@ -57,9 +67,6 @@ def _run(words: list[str]) -> int:
         return 2
     except (RunError, OSError, MemoryError) as error:
         _log.error("error: %s", str(error) or "out of memory")
-        return 1
-    except KeyboardInterrupt:
-        _log.error("Interrupted. Earlier results are untouched; run the same command again to finish.")
         return 1
 
 

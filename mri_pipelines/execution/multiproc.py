@@ -1,6 +1,7 @@
 """Nipype's MultiProc plugin, made to end when a worker or the parent is killed."""
 
 import gc
+import logging
 import multiprocessing
 import os
 import signal
@@ -16,8 +17,11 @@ from typing import Any
 from nipype.pipeline.plugins import multiproc
 
 from mri_pipelines.errors import InputWarning, RunError
-from mri_pipelines.voxels import available_cpus
+from mri_pipelines.grants import available_cpus
+from mri_pipelines.signals import STOP_SIGNALS, signals_held, stopping_on_signals
 
+NIPYPE_LOGGERS = ("nipype.workflow", "nipype.interface", "nipype.utils")
+_LEAST_WORKERS = 4
 _KILLED = (
     "a worker process was killed, most often for want of memory. "
     "Allow more, or use more chunks; the same command keeps the finished ones."
@@ -25,13 +29,20 @@ _KILLED = (
 
 
 class MultiProcPlugin(multiproc.MultiProcPlugin):
-    """MultiProc that defaults to the CPUs granted, fails when a worker dies, and leaves no worker behind."""
+    """MultiProc that defaults to the CPUs granted, fails when a worker dies, and leaves no worker behind.
+
+    Pass an instance to ``Workflow.run``.
+
+    Parameters
+    ----------
+    plugin_args
+        Those of Nipype's MultiProc, such as ``n_procs``, ``memory_gb`` and ``mp_context``.
+    """
 
     def __init__(self, plugin_args: dict[str, Any] | None = None) -> None:
         super().__init__({"n_procs": available_cpus(), **(plugin_args or {})})
         # No kernel keeps a thread between calls, so forking is safe; it starts seconds sooner than spawning.
-        method = self.plugin_args.get("mp_context", "fork" if sys.platform == "linux" else None)
-        self.pool = ProcessPoolExecutor(self.processors, multiprocessing.get_context(method), _start_worker)
+        self._start_method = self.plugin_args.get("mp_context", "fork" if sys.platform == "linux" else None)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Be copied as a name: Nipype notes the plugin on each MapNode, which it then pickles."""
@@ -39,14 +50,21 @@ class MultiProcPlugin(multiproc.MultiProcPlugin):
 
     def run(self, graph: Any, config: Any, updatehash: bool = False) -> None:
         """Run the graph, and stop the workers at once if the run is interrupted."""
+        # All workers start at once, so they are not to be many more than can run.
+        workers = min(self.processors, max(available_cpus(), _LEAST_WORKERS))
+        levels = {name: logging.getLogger(name).level for name in NIPYPE_LOGGERS}
+        context = multiprocessing.get_context(self._start_method)
+        self.pool = ProcessPoolExecutor(workers, context, _start_worker, (levels,))
         gc.freeze()  # Nipype collects garbage before each submission, which over all loaded modules is slow
-        try:
-            super().run(graph, config, updatehash)
-        finally:
-            gc.unfreeze()
-            for worker in (self.pool._processes or {}).values():
-                worker.kill()
-            self.pool.shutdown(cancel_futures=True)
+        with stopping_on_signals():
+            try:
+                super().run(graph, config, updatehash)
+            finally:
+                with signals_held():
+                    gc.unfreeze()
+                    for worker in (self.pool._processes or {}).values():
+                        worker.kill()
+                    self.pool.shutdown(cancel_futures=True)
 
     def _send_procs_to_workers(self, updatehash: bool = False, graph: Any = None) -> None:
         """Start what can start. If nothing can, sleep until a node ends: polling would take CPU from the fits."""
@@ -77,7 +95,12 @@ class MultiProcPlugin(multiproc.MultiProcPlugin):
         return {"result": None, "traceback": lines, "taskid": taskid}
 
 
-def _start_worker() -> None:
+def _start_worker(log_levels: dict[str, int]) -> None:
+    for name, level in log_levels.items():  # a spawned worker inherits none
+        logging.getLogger(name).setLevel(level)
+    for number in STOP_SIGNALS:
+        if callable(signal.getsignal(number)):  # a forked one inherits the parent's handlers
+            signal.signal(number, signal.SIG_DFL)
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C for all
     show = warnings.showwarning
 

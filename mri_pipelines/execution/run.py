@@ -3,6 +3,7 @@
 import errno
 import functools
 import logging
+import math
 import os
 import re
 import shlex
@@ -18,13 +19,14 @@ from nipype import Workflow
 from nipype.pipeline.plugins import LinearPlugin
 
 from mri_pipelines.errors import InputError, RunError
-from mri_pipelines.execution.multiproc import MultiProcPlugin
+from mri_pipelines.execution.multiproc import NIPYPE_LOGGERS, MultiProcPlugin
 from mri_pipelines.execution.options import RunOptions
 from mri_pipelines.execution.slurm import SLURMPlugin
 from mri_pipelines.execution.work_folder import work_folder
+from mri_pipelines.grants import available_memory
 from mri_pipelines.interfaces.derivatives import WriteDerivatives
 from mri_pipelines.io.atomic import PathLike
-from mri_pipelines.voxels import available_memory
+from mri_pipelines.signals import stop_if_signalled, stopping_on_signals
 
 _OUR_ERROR = re.compile(r"mri_pipelines\.errors\.(InputError|RunError): (.*?)\n(?:\s*\n|\s*\Z)", re.DOTALL)
 _NIPYPE_SETTINGS = {
@@ -40,9 +42,28 @@ def run_workflow(
 ) -> list[Path]:
     """Run a workflow, resuming what an earlier run finished, and return the files written to its destinations.
 
-    Intermediate results go to a folder called after ``name``: within ``options.work_dir``, where they are kept, or
-    else hidden within ``beside`` until the results have reached their destination.
-    Raises `InputError` for bad input, otherwise `RunError`.
+    Parameters
+    ----------
+    workflow
+        From an ``init_*_wf`` factory, or one of your own around it.
+    options
+        The plugin, CPUs and memory; by default MultiProc on all that this process was granted.
+    name
+        The folder of intermediate results is called after it; by default after the workflow.
+    beside
+        Without ``options.work_dir``, that folder is hidden in here until the results have reached their destination.
+
+    Returns
+    -------
+    list of Path
+        The maps, sidecars, options and reports.
+
+    Raises
+    ------
+    InputError
+        For bad input. Any other failure is a `RuntimeError` that names the step.
+    KeyboardInterrupt
+        After Ctrl-C, SIGTERM or SIGHUP, once workers are ended and cluster jobs cancelled.
     """
     options = options or RunOptions()
     label = re.sub(r"[^\w.-]", "_", name or workflow.name)
@@ -60,7 +81,8 @@ def run_workflow(
     plugin = _plugin(options, nodes, functools.partial(_note_failure, failed))
     with work_folder(folder, keep=bool(options.work_dir) or not _writers(nodes)), _nipype_silenced():
         try:
-            graph = workflow.run(plugin=plugin)
+            with stopping_on_signals():
+                graph = workflow.run(plugin=plugin)
             if failed:  # Nipype forgets the failure of a node that it ran in this process
                 raise RuntimeError(max(folder.glob("crash-*.txt"), key=os.path.getmtime).read_text())
         except (InputError, RunError):
@@ -71,6 +93,7 @@ def run_workflow(
 
 
 def _note_failure(failed: list[str], node: Any, event: str) -> None:
+    stop_if_signalled()
     if event == "exception":
         failed.append(node.name)
 
@@ -85,7 +108,7 @@ def _plugin(options: RunOptions, nodes: list[Any], callback: Callable[[Any, str]
     if largest.mem_gb > memory_gb and (options.mem or options.plugin != "SLURM"):
         raise InputError(
             f"The step {largest.name} needs {largest.mem_gb:.3g} GB, but the limit is {memory_gb:.3g} GB. "
-            "Allow more memory, give a mask, or use more chunks."
+            "Allow more memory (`mem`), give a mask, or use more `chunks`."
         )
     arguments: dict[str, Any] = {"status_callback": callback}
     if options.plugin == "Linear":
@@ -97,8 +120,8 @@ def _plugin(options: RunOptions, nodes: list[Any], callback: Callable[[Any, str]
     try:
         shlex.split(options.sbatch_args)
     except ValueError as error:
-        raise InputError(f"sbatch_args {options.sbatch_args!r} cannot be split into words: {error}.") from None
-    return SLURMPlugin(arguments | {"sbatch_args": options.sbatch_args})
+        raise InputError(f"`sbatch_args` {options.sbatch_args!r} cannot be split into words: {error}.") from None
+    return SLURMPlugin(arguments | {"sbatch_args": options.sbatch_args, "max_jobs": options.max_jobs or math.inf})
 
 
 def _explained(error: Exception, failed: list[str], folder: Path) -> Exception:
@@ -120,7 +143,7 @@ def _explained(error: Exception, failed: list[str], folder: Path) -> Exception:
 @contextmanager
 def _nipype_silenced() -> Iterator[None]:
     """Keep Nipype's running commentary and tracebacks off the console; crash files hold the latter."""
-    loggers = [logging.getLogger(f"nipype.{name}") for name in ("workflow", "interface", "utils")]
+    loggers = [logging.getLogger(name) for name in NIPYPE_LOGGERS]
     levels = [logger.level for logger in loggers]
     for logger in loggers:
         logger.setLevel(logging.CRITICAL + 1)

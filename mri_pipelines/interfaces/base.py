@@ -18,6 +18,7 @@ from mri_pipelines.io.images.grid import Grid
 from mri_pipelines.io.images.nifti import write_volumes
 from mri_pipelines.io.images.reading import open_image, read_mask
 from mri_pipelines.options import Options, describe
+from mri_pipelines.signals import stop_if_signalled
 from mri_pipelines.voxels import show_progress
 
 _Options = TypeVar("_Options", bound=Options)
@@ -46,6 +47,7 @@ class Interface(SimpleInterface):
         raise NotImplementedError
 
     def _run_interface(self, runtime: Any) -> Any:
+        stop_if_signalled()  # a MapNode goes on to its next item, whatever ended the last
         self._folder = Path(runtime.cwd).absolute()
         self._results: dict[str, Any] = {}
         self._used_options: dict[str, Any] = {}

@@ -9,10 +9,12 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from mri_pipelines.errors import InputError
+from mri_pipelines.errors import InputError, warn
+from mri_pipelines.signals import signals_held
 
 PathLike = str | os.PathLike[str]
 _STAGING_PREFIX = ".partial-"
+_NAME_BYTES = 255  # the longest name of a file on the usual file systems
 
 
 @contextmanager
@@ -41,7 +43,8 @@ class Staging:
 
     def __init__(self, owner: str | None) -> None:
         self._owned = owner is not None
-        self._prefix = f"{_STAGING_PREFIX}{zlib.crc32(os.fsencode(owner or '')):08x}-"
+        self._owner_id = f"{zlib.crc32(os.fsencode(owner or '')):08x}"
+        self._prefix = f"{_STAGING_PREFIX}{self._owner_id}-"
         self._folders: dict[Path, Path] = {}
 
     def path_for(self, destination: PathLike) -> Path:
@@ -58,10 +61,27 @@ class Staging:
         return self._folders[destination.parent] / destination.name
 
     def commit(self) -> None:
-        """Move every staged file into place."""
-        for folder, hidden in self._folders.items():
-            for path in sorted(hidden.iterdir()):
-                path.replace(folder / path.name)
+        """Move every staged file into place, whatever signal comes meanwhile."""
+        moves = {
+            path: folder / path.name for folder, hidden in self._folders.items() for path in sorted(hidden.iterdir())
+        }
+        with signals_held(), self._marked(list(moves.values())):
+            for path, destination in moves.items():
+                path.replace(destination)
+
+    @contextmanager
+    def _marked(self, files: list[Path]) -> Iterator[None]:
+        """Keep a note in plain sight while an owner's files are moved. It stays if the process is killed."""
+        if not self._owned or len(files) < 2:
+            yield
+            return
+        note = files[0].parent / f"INCOMPLETE-{self._owner_id}.txt"
+        if note.exists():
+            warn(f"An earlier run was killed while it wrote to {note.parent}, and left a mixture. It is now replaced.")
+        said = "A run was killed while it replaced these files. Some may be old, and others new: run it again."
+        note.write_bytes(os.fsencode("\n".join([said, "", *(file.name for file in files), ""])))
+        yield
+        note.unlink()
 
     def discard(self) -> None:
         """Remove whatever is still staged."""
@@ -85,6 +105,11 @@ def check_outputs(outputs: Iterable[PathLike], inputs: Iterable[PathLike]) -> No
     sources = [Path(path) for path in inputs if Path(path).exists()]
     seen: set[Path] = set()
     for output in map(Path, outputs):
+        if (length := len(os.fsencode(output.name))) > _NAME_BYTES:
+            raise InputError(
+                f"{output} would have a name of {length} bytes, but at most {_NAME_BYTES} are possible. "
+                "Choose a shorter name or prefix."
+            )
         if output.resolve() in seen:
             raise InputError(f"{output} would be written twice. Give each output its own name or folder.")
         seen.add(output.resolve())

@@ -25,6 +25,8 @@ from mri_pipelines.workflows.options import MaskOptions
 INTERPRETER_GB = 0.5
 #: The same for a light node, which neither compiles nor draws.
 _LIGHT_GB = 0.3
+#: Room for the name of a map that no interface declares, such as a component's or a further moment's.
+_LONGEST_UNDECLARED = "label-anycomponent_param-fraction_spectrummap"
 #: One output of one node.
 Source = tuple[Node, str]
 
@@ -160,7 +162,7 @@ def connect_destination(
 
 
 def _declared_paths(workflow: Workflow, destination: Destination) -> set[Path]:
-    """Return the paths of the images that the workflow's interfaces declare."""
+    """Return the paths of the images that the workflow's interfaces declare, and one as long as any other's."""
     specs = [workflow.get_node(name).interface.output_spec for name in workflow.list_node_names()]
     names = {trait.image_name for spec in specs for trait in spec.class_traits().values() if trait.image_name}
-    return {destination.path_of(f"{name}.nii.gz") for name in names}
+    return {destination.path_of(f"{name}.nii.gz") for name in (*names, _LONGEST_UNDECLARED)}

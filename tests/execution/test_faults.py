@@ -4,15 +4,18 @@ import os
 import resource
 import shutil
 import signal
+import subprocess
+import sys
 from pathlib import Path
 
 import nibabel as nb
 import numpy as np
 import pytest
 
-from tests.scans import TE, assert_same_maps, echoes, load, run, save, snapshot, start, wait_until
+from tests.scans import TE, assert_same_maps, echoes, load, run, save, save_echoes, snapshot, start, wait_until
 
 CHUNKS = 12
+needs_linux = pytest.mark.skipif(sys.platform != "linux", reason="needs /proc or /dev/full")
 
 
 @pytest.fixture(scope="module")
@@ -45,6 +48,7 @@ def is_running(pid):
         return False
 
 
+@needs_linux
 @pytest.mark.parametrize("fault", ["parent killed", "worker killed", "interrupted"])
 def test_a_stopped_run_resumes_without_redoing_chunks(fault, command, clean, tmp_path):
     command = (*command, "--work-dir", tmp_path / "work")
@@ -67,6 +71,31 @@ def test_a_stopped_run_resumes_without_redoing_chunks(fault, command, clean, tmp
     assert run(*command) == 0
     assert done.items() <= finished_chunks(tmp_path).items()
     assert_same_maps(clean / "out", tmp_path / "out")
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_ctrl_c_within_a_step_stops_a_study_at_once(threads, tmp_path):
+    for label in ("01", "02"):
+        save_echoes(tmp_path / f"raw/sub-{label}/anat", echoes((60, 60, 20)), f"sub-{label}_echo-{{}}_MESE.nii")
+    words = ("participant", "--plugin", "Linear", "--chunks", 4, "--nprocs", threads)
+    restore = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731
+    process = start("bids", tmp_path / "raw", tmp_path / "out", *words, preexec_fn=restore)
+    wait_until(lambda: list(tmp_path.glob("out/.work*/**/t2map/mapflow/*/_inputs.pklz")))
+    process.send_signal(signal.SIGINT)
+    error = process.communicate(timeout=120)[1]
+    assert process.returncode == 1 and "Interrupted" in error
+    assert not any(word in error for word in ("Traceback", "failed", "sub-02"))
+    assert len(finished_chunks(tmp_path)) < 4
+
+
+def test_workers_that_are_spawned_are_as_quiet_as_forked_ones(command):
+    script = (
+        "import sys; from mri_pipelines.execution import MultiProcPlugin as Plugin, run\n"
+        "run.MultiProcPlugin = lambda arguments: Plugin(arguments | {'mp_context': 'spawn'})\n"
+        "from mri_pipelines.cli.main import main; sys.exit(main())"
+    )
+    done = subprocess.run([sys.executable, "-c", script, *map(str, command), "--chunks", "1"], capture_output=True)
+    assert done.returncode == 0 and b"nipype" not in done.stdout + done.stderr
 
 
 def test_two_runs_do_not_share_a_work_folder(command, tmp_path, capsys):
@@ -93,6 +122,7 @@ def test_a_disk_that_fills_keeps_the_earlier_results(command, clean, tmp_path):
     assert_same_maps(clean / "out", tmp_path / "out")
 
 
+@needs_linux
 def test_results_are_replaced_all_or_none(command, clean, tmp_path, monkeypatch, capsys):
     earlier = snapshot(shutil.copytree(clean / "out", tmp_path / "out"))
     copy = shutil.copyfile

@@ -83,6 +83,7 @@ def test_a_cancelled_job_is_named_and_a_rerun_resumes(commands, tmp_path, capsys
 
 
 def test_a_busy_controller_and_a_banner_are_outlasted(commands, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("mri_pipelines.execution.slurm.QUEUE_SECONDS", 1)
     for name in ("sbatch", "squeue"):
         calls, wrapper = shlex.quote(str(tmp_path / f"{name}.calls")), tmp_path / name
         wrapper.write_text(f"""#!/bin/sh
