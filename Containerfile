@@ -7,14 +7,11 @@ RUN apt-get update \
 
 # To build without a package index, mount wheels and pass "--no-index --find-links /wheels".
 ARG PIP_OPTIONS=""
-COPY .ci/pins.txt /opt/pins.txt
-RUN python3 -m venv /opt/mri-pipelines \
- && /opt/mri-pipelines/bin/pip install --no-cache-dir ${PIP_OPTIONS} -r /opt/pins.txt
-
-COPY pyproject.toml setup.cfg README.md /tmp/source/
+COPY pyproject.toml setup.cfg pins.txt README.md /tmp/source/
 COPY mri_pipelines /tmp/source/mri_pipelines
 COPY .ci/container-command /usr/local/bin/mri-pipelines
-RUN /opt/mri-pipelines/bin/pip install --no-cache-dir ${PIP_OPTIONS} --no-deps /tmp/source \
+RUN python3 -m venv /opt/mri-pipelines \
+ && /opt/mri-pipelines/bin/pip install --no-cache-dir ${PIP_OPTIONS} --constraint /tmp/source/pins.txt /tmp/source \
  && /opt/mri-pipelines/bin/pip check \
  && rm -rf /tmp/source
 
