@@ -1,4 +1,4 @@
-"""Print constraints for pip: ``lowest``, the least versions that pyproject.toml allows, or ``pins``, those installed."""
+"""Print constraints for pip: ``lowest``, the least versions that pyproject.toml allows, or ``pins``, those in use."""
 
 import importlib.metadata
 import re

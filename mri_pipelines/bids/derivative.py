@@ -9,6 +9,7 @@ from typing import Any
 
 from mri_pipelines import __version__
 from mri_pipelines.bids.discovery import Job
+from mri_pipelines.checks import recorded_verdicts
 from mri_pipelines.errors import InputError
 from mri_pipelines.io.atomic import check_writable, staged_files
 from mri_pipelines.io.digests import code_version, file_digest
@@ -96,6 +97,10 @@ class Record:
             return same and all(file_digest(self._output / name) == digest for name, digest in saved["Results"].items())
         return False
 
+    def failed_checks(self) -> list[str]:
+        """Return the names of the checks that the recorded results have failed."""
+        return failed_checks(self._output, read_json(self._path))
+
     @contextmanager
     def saving(self) -> Iterator[list[Path]]:
         """Record the results that a block adds to a list, as made from the inputs as they were before it."""
@@ -104,6 +109,15 @@ class Record:
         digests = {path.relative_to(self._output).as_posix(): file_digest(path) for path in results}
         with staged_files() as staging:
             staging.path_for(self._path).write_text(json.dumps(cause | {"Results": digests}, indent=2) + "\n")
+
+
+def failed_checks(output: Path, record: Mapping[str, Any]) -> list[str]:
+    """Return the names of the checks that a finished job has failed. Each of its sidecars has them all."""
+    for name in record["Results"]:
+        if name.endswith(".json"):
+            with suppress(InputError):
+                return [verdict.check.name for verdict in recorded_verdicts(read_json(output / name)) if verdict.failed]
+    return []
 
 
 def read_records(output: Path, participant: str) -> list[Mapping[str, Any]]:

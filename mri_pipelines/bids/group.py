@@ -1,20 +1,20 @@
 """The group level: one table of every map's summary values, and a page that shows who stands out."""
 
+import dataclasses
 import json
 import re
-import tomllib
-from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import astuple, fields
 from pathlib import Path
 from typing import Any
 
 from mri_pipelines import __version__
-from mri_pipelines.bids.derivative import read_records
+from mri_pipelines.bids.comparability import mark_variants, used_values, warn_of_mixed_options
+from mri_pipelines.bids.derivative import failed_checks, read_records
 from mri_pipelines.bids.layout import BidsFile, Dataset
 from mri_pipelines.bids.regions import LabelImages
 from mri_pipelines.bids.selection import Selection
-from mri_pipelines.errors import InputError, warn
+from mri_pipelines.errors import InputError, collect_warnings, warn
 from mri_pipelines.io.atomic import staged_files
 from mri_pipelines.io.digests import file_digest
 from mri_pipelines.io.images.base import positions_of
@@ -34,14 +34,16 @@ def run_group(output: Path, labels: Sequence[str], selection: Selection, label_i
     if not any(found.values()) or (labels and not all(found.values())):
         lacking = " for " + ", ".join(f"sub-{label}" for label in labels if not found[label]) if labels else ""
         raise InputError(f"{output} has no results{lacking}. Run the participant level into it first.")
-    rows: list[Summary] = []
-    used = []
-    for record in (record for records in found.values() for record in records):
-        scan = BidsFile.parse(output, Path(f"{record['Scan']}_scan"))
-        if record["Pipeline"] in selection.pipelines and selection.has_session(scan):
-            rows += _summaries(output, record, scan, atlases, bool(label_images))
-            used.append(record)
-    _warn_of_mixed_options(used)
+    summaries: list[tuple[Summary, Mapping[str, Any]]] = []
+    chosen = []
+    with collect_warnings() as notes:
+        for record in (record for records in found.values() for record in records):
+            scan = BidsFile.parse(output, Path(f"{record['Scan']}_scan"))
+            if record["Pipeline"] in selection.pipelines and selection.has_session(scan):
+                summaries += _summaries(output, record, scan, atlases, bool(label_images))
+                chosen.append(record)
+        warn_of_mixed_options(chosen)
+        rows = mark_variants([row for row, _ in summaries], [used for _, used in summaries])
     if not rows:
         raise InputError(f"{output} has no results of the chosen sessions and pipelines. Choose others.")
     if label_images and all(row.region == "mask" for row in rows):
@@ -50,25 +52,12 @@ def run_group(output: Path, labels: Sequence[str], selection: Selection, label_i
     with staged_files(owner="group") as staging:
         staging.path_for(output / f"{_STEM}.tsv").write_text(_tsv(rows), encoding="utf-8", errors="replace")
         staging.path_for(output / f"{_STEM}.json").write_text(json.dumps(_column_sidecar(), indent=2) + "\n")
-        write_report(staging.path_for(output / f"{_STEM}.html"), group_report(rows))
+        write_report(staging.path_for(output / f"{_STEM}.html"), dataclasses.replace(group_report(rows), notes=notes))
     return output / f"{_STEM}.html"
 
 
 def _participants(output: Path) -> list[str]:
     return Dataset(output).participants() if output.is_dir() else []
-
-
-def _warn_of_mixed_options(records: Sequence[Mapping[str, Any]]) -> None:
-    """Warn where scans were fitted with different options: in the table, that would pass for a finding."""
-    users: dict[str, dict[str, str]] = defaultdict(dict)
-    for record in records:
-        for name, value in tomllib.loads(record["Options"])[record["Pipeline"]].items():
-            if name not in ("auto_mask", "resample_mask"):  # which depend on whether a scan has a mask
-                users[f"{record['Pipeline']} option {name}"].setdefault(str(value), record["Scan"])
-    for option, scans in users.items():
-        if len(scans) > 1:
-            examples = ", ".join(f"{value} for {scan}" for value, scan in scans.items())
-            warn(f"The scans were not all fitted alike: the {option} is {examples}.")
 
 
 def _recorded_maps(output: Path, record: Mapping[str, Any]) -> list[NiftiImage]:
@@ -89,7 +78,8 @@ def _recorded_maps(output: Path, record: Mapping[str, Any]) -> list[NiftiImage]:
 
 def _summaries(
     output: Path, record: Mapping[str, Any], scan: BidsFile, atlases: LabelImages, labelled: bool
-) -> Iterator[Summary]:
+) -> Iterator[tuple[Summary, Mapping[str, Any]]]:
+    """Yield a job's rows of the table, each with the values that its map was made with."""
     images = _recorded_maps(output, record)
     status = next((image for image in images if image.metadata["Description"].startswith("status")), None)
     if status is None:
@@ -100,12 +90,13 @@ def _summaries(
     if labelled and not regions:
         warn(f"No label image lies on the grid of {record['Scan']} ({record['Pipeline']}), so it has only the mask.")
     shared = len(scan.stem(without=["desc"])) + 1
+    failures = " ".join(failed_checks(output, record)) or None
     for image in images:
         if image.metadata["Units"] == "label":
             continue
         values = image.rows()[:, 0]
         for region, voxels in {"mask": positions_of(inside), **regions}.items():
-            yield summarise(
+            summary = summarise(
                 values[voxels],
                 participant_id=f"sub-{scan.entities['sub']}",
                 session_id=f"ses-{scan.entities['ses']}" if "ses" in scan.entities else None,
@@ -115,7 +106,9 @@ def _summaries(
                 map=image.path.name[shared:].removesuffix(".nii.gz"),
                 units=image.metadata["Units"],
                 region=region,
+                failed_checks=failures,
             )
+            yield summary, used_values(image.metadata)
 
 
 def _tsv(rows: Sequence[Summary]) -> str:

@@ -36,6 +36,11 @@ class Outcome:
     state: State
     detail: str = ""
 
+    @property
+    def is_doubtful(self) -> bool:
+        """Whether there are results, but they have failed a check."""
+        return self.state in ("done", "up to date") and bool(self.detail)
+
     def __str__(self) -> str:
         return f"{self.job.prefix} {self.job.pipeline}: {self.state}{f' ({self.detail})' if self.detail else ''}"
 
@@ -95,7 +100,7 @@ class Study:
             plan = self._plan(job)
             record = Record(self.output, job, _with_defaults(job.pipeline, self._settings_of(job)))
             if record.holds():
-                return Outcome(job, "up to date")
+                return _finished(job, "up to date", record)
             if dry:
                 return Outcome(job, "planned", "; ".join([_inputs_of(job), *plan.destination.notes]))
             _log.info("%s %s: running on %s", job.prefix, job.pipeline, _inputs_of(job))
@@ -103,7 +108,7 @@ class Study:
             name = f"{job.prefix}_{job.folder.name}_{job.pipeline}"
             with record.saving() as results:
                 results += run_workflow(plan.workflow, self.run, name=name, beside=self.output)
-            return Outcome(job, "done")
+            return _finished(job, "done", record)
         except InputError as error:
             message = _with_prefixed_flags(str(error), job.pipeline)
             if job.optional and plan is None and not _declined_before(job, earlier):
@@ -153,6 +158,11 @@ class Study:
             tables |= {pipeline: settings for pipeline, settings in saved.items() if pipeline not in pipelines}
         with atomic_path(file) as path:
             path.write_text(format_settings(tables), encoding="utf-8")
+
+
+def _finished(job: Job, state: State, record: Record) -> Outcome:
+    failures = record.failed_checks()
+    return Outcome(job, state, f"failed checks: {', '.join(failures)}" if failures else "")
 
 
 def _declined_before(job: Job, earlier: Sequence[Outcome]) -> bool:

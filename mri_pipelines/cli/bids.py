@@ -102,7 +102,8 @@ def _run_participants(study: "Study", labels: Sequence[str], *, dry: bool, stop:
             if dry:
                 print(outcome)
             else:
-                _log.log(logging.ERROR if _exit_code([outcome]) else logging.INFO, "%s", outcome)
+                level = logging.WARNING if outcome.is_doubtful else logging.INFO
+                _log.log(logging.ERROR if _exit_code([outcome]) else level, "%s", outcome)
         try:
             if outcomes and not dry and (report := study.write_summary(label, outcomes)) and not study.run.quiet:
                 print(f"Report: {report}")

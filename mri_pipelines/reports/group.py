@@ -45,6 +45,11 @@ class Summary:
     lower_quartile: float | None = _column("their 25th centile")
     upper_quartile: float | None = _column("their 75th centile")
     outlier: bool = _column(_RULE, default=False)
+    failed_checks: str | None = _column("the checks that the scan or its fit has failed, if any", default=None)
+    variant: str | None = _column(
+        "where one protocol's map was made in ways that cannot be compared, what this scan's was made with",
+        default=None,
+    )
 
 
 def summarise(values: NDArray[Any], **names: Any) -> Summary:
@@ -78,30 +83,36 @@ def group_report(rows: Sequence[Summary]) -> Report:
     table = Table(["participant", "scan", "map", "region", "median", "units"], flagged)
     sections = [Section("Outliers", _RULE if flagged else f"There are none. {_RULE}", [table] if flagged else [])]
     panels = defaultdict(list)
-    for (pipeline, protocol, _, region), peers in _comparable(rows).items():
+    for (pipeline, protocol, _, region, variant), peers in _comparable(rows).items():
         if region == "mask":
-            panels[f"{pipeline} ({protocol})"].append(peers)
+            panels[f"{pipeline} ({'; '.join(filter(None, [protocol, variant]))})"].append(peers)
     sections += [Section(title, items=[_medians_picture(maps)]) for title, maps in panels.items()]
     participants = defaultdict(list)
     for row in rows:
         participants[_link(row)].append(row)
     counts = [
-        [link, sorted({row.pipeline for row in own}), sum(row.outlier for row in own)]
+        [link, sorted({row.pipeline for row in own}), _failures(own), sum(row.outlier for row in own)]
         for link, own in participants.items()
     ]
-    listing = Table(["report", "pipelines", "outlying values"], counts, "All values are in group_summary.tsv.")
+    listing = Table(
+        ["report", "pipelines", "failed checks", "outlying values"], counts, "All values are in group_summary.tsv."
+    )
     return Report("Group summary", [Section("Participants", items=[listing]), *sections])
+
+
+def _failures(rows: Iterable[Summary]) -> list[str] | None:
+    return sorted({name for row in rows for name in (row.failed_checks or "").split()}) or None
 
 
 def _link(row: Summary) -> Link:
     return Link(row.participant_id, f"{row.participant_id}.html")
 
 
-def _comparable(rows: Iterable[Summary]) -> dict[tuple[str, str, str, str], list[Summary]]:
+def _comparable(rows: Iterable[Summary]) -> dict[tuple[str, str, str, str, str | None], list[Summary]]:
     groups = defaultdict(list)
     for row in rows:
         if row.median is not None:
-            groups[row.pipeline, row.protocol, row.map, row.region].append(row)
+            groups[row.pipeline, row.protocol, row.map, row.region, row.variant].append(row)
     return groups
 
 
