@@ -211,7 +211,16 @@ def _empty(group: Any, name: str, matlab_class: str, shape: tuple[int, ...] = (0
 
 
 def _tag(node: Any, matlab_class: str) -> Any:
-    node.attrs["MATLAB_class"] = np.bytes_(matlab_class)
+    """Name a node's class as MATLAB does: in a null-terminated string type that has no room for the null.
+
+    h5py's own strings are null-padded, and libmatio takes those for an unknown class.
+    """
+    from h5py import h5a, h5s, h5t
+
+    text = h5t.C_S1.copy()
+    text.set_size(len(matlab_class))
+    text.set_strpad(h5t.STR_NULLTERM)
+    h5a.create(node.id, b"MATLAB_class", text, h5s.create(h5s.SCALAR)).write(np.array(matlab_class, "S"), mtype=text)
     if matlab_class in ("logical", "char") and "MATLAB_empty" not in node.attrs:
         node.attrs["MATLAB_int_decode"] = np.int32(1 if matlab_class == "logical" else 2)
     return node

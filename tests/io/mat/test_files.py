@@ -1,5 +1,6 @@
 """MAT files: our reader and writer against each other, SciPy, hdf5storage, mat73 and MATLAB's own files."""
 
+import subprocess
 import warnings
 from pathlib import Path
 
@@ -65,6 +66,23 @@ def test_listing_gives_matlab_shapes_and_classes(tmp_path, version):
     assert listed["records"] == ((1, 2), "struct")
     assert listed["nothing"] == ((0, 3), "double")
     assert [listed[name] for name in ("n", "row", "column")] == [(s, "double") for s in ((1, 1), (1, 2), (4, 1))]
+
+
+def test_libmatio_reads_every_kind_of_value(tmp_path, program):
+    write_mat(tmp_path / "a.mat", VALUES)
+
+    def dump(*words):
+        return subprocess.run([program("matdump"), *map(str, words)], check=True, capture_output=True, text=True).stdout
+
+    listed = {
+        row[0]: (row[1], row[-1]) for row in map(str.split, dump("-f", "whos", tmp_path / "a.mat").splitlines()[2:])
+    }
+    assert listed.keys() == VALUES.keys()
+    assert (listed["volume"], listed["thin"]) == (("4x3x5x2", "mxDOUBLE_CLASS"), ("4x1x5x2", "mxSINGLE_CLASS"))
+    assert (listed["cell"], listed["records"]) == (("2x2", "mxCELL_CLASS"), ("1x2", "mxSTRUCT_CLASS"))
+    assert dump("-d", tmp_path / "a.mat", "counts").split() == ["1", "-2", "3"]
+    assert dump("-d", tmp_path / "a.mat", "label").splitlines()[-2] == VALUES["label"]
+    assert all(text in dump("-d", tmp_path / "a.mat", "cell") for text in ("one", "four", "text"))
 
 
 def test_layout_is_matlabs(tmp_path):
