@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 
 from mri_pipelines.errors import InputError, blame, warn
 from mri_pipelines.xps import btensor
-from mri_pipelines.xps.checks import name_volumes, refuse_where
 from mri_pipelines.xps.fields import B_SI_PER_MM2, Fields, as_numbers
 from mri_pipelines.xps.options import B0_THRESHOLD, GradientOptions
+from mri_pipelines.xps.validation import name_volumes, refuse_where
 from mri_pipelines.xps.vector_lengths import true_bvals
 
 #: The proton's gyromagnetic ratio in rad/(s·T), to the digits that md-dmri uses.

@@ -27,10 +27,33 @@ class PowderAverage:
 
 
 def powder_average(signal: ArrayLike | None, xps: Xps, options: PowderOptions = _DEFAULTS) -> PowderAverage:
-    """Average the volumes of a (..., volumes) signal that share ``a_ind`` and ``s_ind``, ignoring NaN.
+    """Average the volumes that differ only in the orientation of their encoding.
 
-    Signs are kept, so a geometric mean of values that include a negative one is NaN. With None for ``signal``,
-    only the xps is averaged.
+    Those are the volumes that share ``a_ind`` and ``s_ind``. NaN is ignored. Signs are kept, so a geometric mean of
+    values that include a negative one is NaN.
+
+    Parameters
+    ----------
+    signal
+        (..., volumes) values in any unit, or None to average only the xps.
+    xps
+        How each volume was acquired.
+    options
+        The kind of average, and how far apart like volumes may be.
+
+    Returns
+    -------
+    PowderAverage
+        The (..., groups) signal, an xps without orientations, and each volume's group.
+
+    References
+    ----------
+    Lasič S, Szczepankiewicz F, Eriksson S, Nilsson M, Topgaard D. Front Phys 2 (2014) 11.
+
+    Examples
+    --------
+    >>> powder_average([10, 4, 6], Xps(b=[0, 1e9, 1e9])).signal
+    array([10.,  5.])
     """
     if signal is not None and np.shape(signal)[-1:] != (xps.n,):
         raise InputError(f"The signal has shape {np.shape(signal)}, but the xps has {xps.n} volumes. Put them last.")

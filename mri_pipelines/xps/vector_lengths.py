@@ -13,7 +13,7 @@ Only the first calls for scaling, and it shows as one b-value that comes with se
 import numpy as np
 
 from mri_pipelines.errors import warn
-from mri_pipelines.xps.checks import name_volumes, refuse_where
+from mri_pipelines.xps.validation import name_volumes, refuse_where
 
 #: How far rounding in a table moves a length, and a b-value, as fractions.
 _LENGTH_ROUNDING, _B_ROUNDING = 0.01 * (1 + 1e-9), 0.01

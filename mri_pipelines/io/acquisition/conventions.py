@@ -20,6 +20,8 @@ from mri_pipelines.io.acquisition.gradients import Convention, GradientTable, re
 from mri_pipelines.io.images.grid import Grid
 from mri_pipelines.io.paths import require_content
 from mri_pipelines.io.text.reading import look_up, read_json
+from mri_pipelines.xps import Xps
+from mri_pipelines.xps.frames import IN_SCANNER_AXES, turned
 
 #: Directions within this many degrees are one: more than rounding, or the correction for a head that turned.
 SAME_DIRECTION = 10.0
@@ -45,6 +47,13 @@ def in_fsl_axes(table: GradientTable, grid: Grid) -> GradientTable:
         return table
     matrix = to_fsl_axes(table.convention, grid, table.source)
     return dataclasses.replace(table, vectors=table.vectors @ matrix.T, convention="fsl")
+
+
+def turned_to_image(xps: Xps, grid: Grid, source: Path) -> Xps:
+    """Return an xps in FSL's convention on ``grid``. Only one that was made without its image is not so already."""
+    if IN_SCANNER_AXES not in xps:
+        return xps
+    return turned(xps, to_fsl_axes("scanner", grid, source)).with_fields(**{IN_SCANNER_AXES: None})
 
 
 def angles_between(first: NDArray[np.float64], second: NDArray[np.float64]) -> NDArray[np.float64]:

@@ -14,8 +14,8 @@ from mri_pipelines.io.images.base import Image
 from mri_pipelines.io.images.grid import Grid
 from mri_pipelines.io.paths import found_beside, image_stem, path_beside
 from mri_pipelines.xps import Xps
-from mri_pipelines.xps.checks import name_volumes
 from mri_pipelines.xps.options import GradientOptions
+from mri_pipelines.xps.validation import name_volumes
 
 XPS_ENDING = "_xps.mat"
 #: b-values that differ by no more than this fraction, and this many s/mm², are one.

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mri_pipelines.errors import InputError, blame, warn
-from mri_pipelines.io.acquisition.conventions import to_fsl_axes
+from mri_pipelines.io.acquisition.conventions import turned_to_image
 from mri_pipelines.io.acquisition.gradients import GradientTable
 from mri_pipelines.io.acquisition.merged_series import check_sources
 from mri_pipelines.io.acquisition.scan import Scan
@@ -24,7 +24,6 @@ from mri_pipelines.io.paths import path_beside
 from mri_pipelines.xps import Xps
 from mri_pipelines.xps.derived import has_direction
 from mri_pipelines.xps.encodings import refuse_undirected
-from mri_pipelines.xps.frames import IN_SCANNER_AXES, turned
 from mri_pipelines.xps.options import GradientOptions
 
 __all__ = [
@@ -40,7 +39,23 @@ __all__ = [
 
 
 def read_xps(path: PathLike) -> Xps:
-    """Read the struct ``xps`` of a MAT file. Fields that this package does not know are kept."""
+    """Read an acquisition file of md-dmri.
+
+    Parameters
+    ----------
+    path
+        A MAT file of version 5 to 7.3 with the struct ``xps``, usually named ``*_xps.mat``.
+
+    Returns
+    -------
+    Xps
+        The acquisition, in SI units. Fields that this package does not know are kept.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read, or holds values that no acquisition can have.
+    """
     struct = read_mat(path, ["xps"])["xps"]
     with blame(path):
         if not isinstance(struct, dict):
@@ -49,7 +64,15 @@ def read_xps(path: PathLike) -> Xps:
 
 
 def write_xps(path: PathLike, xps: Xps) -> None:
-    """Write an xps atomically, as md-dmri reads it: version 5, with columns of doubles."""
+    """Write an acquisition file as md-dmri reads it: MAT version 5, with columns of doubles.
+
+    Parameters
+    ----------
+    path
+        The file, which appears only once it is complete. ``NAME_xps.mat`` is found beside ``NAME.nii.gz``.
+    xps
+        The acquisition. ``b``, ``bt``, ``b_delta``, ``b_eta`` and ``u`` are written even where they are derived.
+    """
     # md-dmri's models read these from the struct, and do not derive them.
     derived = {name: xps.get(name) for name in ("b", "bt", "b_delta", "b_eta", "u") if name in xps}
     fields = {"intent" if name == "intention" else name: value for name, value in {**xps.fields, **derived}.items()}
@@ -100,8 +123,7 @@ def read_image_xps(
     xps, volumes = read_xps(path), sum(image.n_volumes for image in images)
     if xps.n != volumes:
         raise InputError(f"{path} describes {xps.n} volumes, but the scan has {volumes}. Give the scan's own file.")
-    if IN_SCANNER_AXES in xps:
-        xps = turned(xps, to_fsl_axes("scanner", grid or images[0].grid, path)).with_fields(**{IN_SCANNER_AXES: None})
+    xps = turned_to_image(xps, grid or images[0].grid, path)
     if options.bvec_convention:
         warn(f"{path.name} has its own axes, so `bvec_convention` was not used. Give the tables in its place.")
     if options.b_delta and "b" in xps:

@@ -7,29 +7,32 @@ comment extension, because Nipype deletes sidecars between nodes.
 import io
 import json
 import math
-import os
-import struct
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import nibabel as nb
 import numpy as np
-from isal import igzip, isal_zlib
+from isal import igzip
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from mri_pipelines.errors import InputError, warn
 from mri_pipelines.io.atomic import PathLike
 from mri_pipelines.io.images.base import Image
 from mri_pipelines.io.images.grid import Grid
+from mri_pipelines.io.images.streams import (
+    MAX_HEADER_BYTES,
+    MAX_VOLUME_VOXELS,
+    REMEDY,
+    check_length,
+    fill,
+    is_compressed,
+    open_stream,
+    read_to_end,
+)
 
-MAX_VOLUME_VOXELS = 2**31
-MAX_HEADER_BYTES = 2**26
-_MAX_DEFLATE_RATIO = 1032
 _METADATA_MARK = b'{"mri_pipelines":'
-_PIECE_BYTES = 2**22
-_REMEDY = "Copy or convert it again."
 
 
 class NiftiImage(Image):
@@ -37,8 +40,8 @@ class NiftiImage(Image):
 
     def __init__(self, path: PathLike) -> None:
         path = Path(path)
-        with _reading(path) as stream:
-            self._compressed = isinstance(stream, igzip.IGzipFile)
+        with open_stream(path) as stream:
+            self._compressed = is_compressed(stream)
             header = _read_header(stream, path)
             self._offset = max(int(header.get_data_offset()), header.single_vox_offset)
             extensions = stream.read(self._offset - header.sizeof_hdr)
@@ -48,20 +51,20 @@ class NiftiImage(Image):
         slope, intercept = float(header["scl_slope"]), float(header["scl_inter"])
         scaled = math.isfinite(slope) and slope != 0 and (slope, intercept) != (1, 0)
         self._scaling = (slope, intercept if math.isfinite(intercept) else 0.0) if scaled else None
-        self._check_length()
+        check_length(path, self._offset, shape, 8 * self.stored_dtype.itemsize)
 
     def volumes(self) -> Iterator[NDArray[Any]]:
         """Yield each volume, (x, y, z), scaled. A wrong gzip checksum shows only after the last."""
-        with _reading(self.path) as stream:
+        with open_stream(self.path) as stream:
             stream.seek(self._offset)
             for _ in range(self.n_volumes):
                 stored = np.empty(self.grid.size, self.stored_dtype)
-                _fill(stream, stored.view(np.uint8).data)
+                fill(stream, stored.view(np.uint8).data)
                 if self._scaling:
                     stored = stored * np.float64(self._scaling[0]) + self._scaling[1]
                 yield stored.astype(self.dtype, copy=False).reshape(self.grid.shape, order="F")
-            while self._compressed and stream.read(_PIECE_BYTES):
-                pass
+            if self._compressed:
+                read_to_end(stream)
 
     def rows(self, positions: NDArray[np.intp] | None = None) -> NDArray[Any]:
         """Return (voxels, volumes); as a read-only memory map where the file allows one."""
@@ -73,49 +76,11 @@ class NiftiImage(Image):
         """Return one voxel's stored values, (volumes,), by its position in file order. Quick if uncompressed."""
         width = self.stored_dtype.itemsize
         values = bytearray()
-        with _reading(self.path) as stream:
+        with open_stream(self.path) as stream:
             for volume in range(self.n_volumes):
                 stream.seek(self._offset + (volume * self.grid.size + position) * width)
                 values += stream.read(width)
         return np.frombuffer(values, self.stored_dtype)
-
-    def _check_length(self) -> None:
-        needed = self._offset + math.prod(self.shape) * self.stored_dtype.itemsize
-        held = self.path.stat().st_size
-        if self._compressed and needed <= held * _MAX_DEFLATE_RATIO:
-            # A whole gzip file ends with its length. Where that differs, only inflating it all can tell why.
-            with self.path.open("rb") as file:
-                file.seek(-4, os.SEEK_END)
-                if struct.unpack("<I", file.read(4))[0] == needed % 2**32:
-                    return
-            with _reading(self.path) as stream:
-                held = sum(map(len, iter(lambda: stream.read(_PIECE_BYTES), b"")))
-        if held < needed:
-            raise InputError(
-                f"{self.path} is cut off or damaged: its header describes {' × '.join(map(str, self.shape))} values "
-                f"({needed:,} bytes), which it does not hold. {_REMEDY}"
-            )
-
-
-@contextmanager
-def _reading(path: Path) -> Iterator[Any]:
-    try:
-        with path.open("rb") as file:
-            compressed = file.read(2) == b"\x1f\x8b"
-            file.seek(0)
-            yield igzip.IGzipFile(fileobj=file, mode="rb") if compressed else file
-    except (EOFError, isal_zlib.error, igzip.BadGzipFile) as error:  # type: ignore[misc]
-        raise InputError(f"{path} is cut off or damaged ({error or 'it ends early'}). {_REMEDY}") from None
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror or error}. Check the path.") from None
-
-
-def _fill(stream: Any, buffer: memoryview) -> None:
-    while len(buffer):
-        count = stream.readinto(buffer[:_PIECE_BYTES])
-        if not count:
-            raise EOFError("it ends early")
-        buffer = buffer[count:]
 
 
 def _read_header(stream: BinaryIO, path: Path) -> Any:
@@ -124,16 +89,16 @@ def _read_header(stream: BinaryIO, path: Path) -> Any:
     kind = next((kind for kind in (nb.Nifti1Header, nb.Nifti2Header) if kind.sizeof_hdr in lengths), None)
     block = start + stream.read(kind.sizeof_hdr - 4) if kind else b""
     if kind is None or len(block) < kind.sizeof_hdr:
-        raise InputError(f"{path} is not a NIfTI file, or is cut off within its header. {_REMEDY}")
+        raise InputError(f"{path} is not a NIfTI file, or is cut off within its header. {REMEDY}")
     header = kind(block, check=False)
     dimensions = header["dim"].tolist()
     shape = dimensions[1 : dimensions[0] + 1]
     if header["magic"].item() != header.single_magic or not 1 <= dimensions[0] <= 7 or min(shape) < 1:
-        raise InputError(f"{path} has a damaged NIfTI header, or is half of a .hdr/.img pair. {_REMEDY}")
+        raise InputError(f"{path} has a damaged NIfTI header, or is half of a .hdr/.img pair. {REMEDY}")
     if math.prod(shape[:3]) > MAX_VOLUME_VOXELS or not 0 <= header["vox_offset"] <= MAX_HEADER_BYTES:
         raise InputError(
             f"{path} claims volumes of {shape[:3]} after a header of {header['vox_offset']} bytes; the limits are "
-            f"{MAX_VOLUME_VOXELS:,} voxels and {MAX_HEADER_BYTES:,} bytes. It is probably damaged. {_REMEDY}"
+            f"{MAX_VOLUME_VOXELS:,} voxels and {MAX_HEADER_BYTES:,} bytes. It is probably damaged. {REMEDY}"
         )
     with suppress(KeyError):
         if header.get_data_dtype().kind in "iuf" and header.get_data_dtype().itemsize <= 8:
