@@ -118,9 +118,11 @@ class ChunkedImage(Image):
         return self.chunks[chunk].voxel(int(np.searchsorted(self.layout.positions[chunk], position)))
 
     def sample(self, count: int) -> NDArray[Any]:
-        """Return (voxels, volumes) for about ``count`` voxels, evenly spread over the chunks."""
-        step = max(1, sum(chunk.grid.size for chunk in self.chunks) // count)
-        return np.concatenate([chunk.rows(np.arange(0, chunk.grid.size, step)) for chunk in self.chunks])
+        """Return (voxels, volumes) for about ``count`` voxels, evenly spread, and the same whatever the chunks."""
+        sizes = [chunk.grid.size for chunk in self.chunks]
+        step, starts = max(1, sum(sizes) // count), np.cumsum([0, *sizes[:-1]])
+        picks = (np.arange(-start % step, size, step) for start, size in zip(starts, sizes, strict=True))
+        return np.concatenate([chunk.rows(own) for chunk, own in zip(self.chunks, picks, strict=True)])
 
     def weighted_sums(self, weights: NDArray[Any]) -> NDArray[np.float64]:
         """Return the sum of each volume times ``weights`` (x, y, z), leaving out voxels of weight 0."""

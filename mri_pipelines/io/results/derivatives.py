@@ -17,10 +17,10 @@ from mri_pipelines.errors import InputError
 from mri_pipelines.flags import as_flags
 from mri_pipelines.io.atomic import PathLike, check_outputs, staged_files
 from mri_pipelines.io.images.nifti import NiftiImage
+from mri_pipelines.io.paths import image_stem, path_beside
 from mri_pipelines.io.text.reading import read_json
 
 SIDECAR_FORMAT_VERSION = 1
-_EXTENSION = re.compile(r"(\.nii(\.gz)?|\.mat|\.par|\.rec|\.xml)$", re.IGNORECASE)
 _SERIES_PARTS = re.compile(r"_(echo|inv)-\d+|_part-mag|_(MESE|IRT1|dwi)$")
 
 
@@ -58,7 +58,7 @@ class Destination:
 
 def prefix_for(images: Sequence[PathLike]) -> str:
     """Return what the names of a scan's files share, less the entities that tell its volumes apart."""
-    stems = [_SERIES_PARTS.sub("", _EXTENSION.sub("", Path(path).name)) for path in images]
+    stems = [_SERIES_PARTS.sub("", image_stem(path)) for path in images]
     shared = os.path.commonprefix(stems)  # noqa: RUF071 (names, not paths)
     if len(set(stems)) > 1:
         shared = re.sub(r"([_.-](e|te|ti|echo|acq|run))?[_.-]*\d*$", "", shared, flags=re.IGNORECASE)
@@ -102,7 +102,7 @@ def publish(
     }
     texts = {destination.path_of(f"desc-{pipeline}_options.toml"): settings}
     for path, metadata in images.items():
-        texts[sidecar_path(path)] = json.dumps(_sidecar(metadata | of_run, destination), indent=2) + "\n"
+        texts[path_beside(path, ".json")] = json.dumps(_sidecar(metadata | of_run, destination), indent=2) + "\n"
     check_outputs([*copies, *texts], destination.inputs)
     with staged_files(owner=f"{destination.prefix} {pipeline}") as staging:
         for path, file in copies.items():
@@ -124,11 +124,6 @@ def _left_over(destination: Destination, pipeline: str, written: Collection[Path
             if (sidecar.get("Pipeline"), sidecar.get("Prefix")) == (pipeline, destination.prefix):
                 names.append(path.stem)
     return names
-
-
-def sidecar_path(image: PathLike) -> Path:
-    """Return the path of the JSON file that belongs beside an image."""
-    return Path(image).with_name(_EXTENSION.sub("", Path(image).name) + ".json")
 
 
 def _sidecar(metadata: Mapping[str, Any], destination: Destination) -> dict[str, Any]:
