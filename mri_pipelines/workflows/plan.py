@@ -14,7 +14,6 @@ from nipype import Workflow
 from numpy.typing import NDArray
 
 from mri_pipelines.errors import InputError
-from mri_pipelines.interfaces.preprocessing.masks import bright_object
 from mri_pipelines.io.atomic import PathLike
 from mri_pipelines.io.images.nifti import NiftiImage
 from mri_pipelines.io.images.reading import read_mask
@@ -65,9 +64,11 @@ def given_mask(series: Series, mask: PathLike | None, options: MaskOptions) -> N
 
 def _expected_voxels(series: Series, place: int) -> int:
     """Return a generous count of the voxels in an automatic mask, from a coarse copy of one volume."""
+    from mri_pipelines.preprocessing.mask import object_mask
+
     volume = series.volume(place)
     coarse = volume[tuple(slice(None, None, max(length // _COARSE_LENGTH, 1)) for length in volume.shape)]
-    share = bright_object(np.nan_to_num(coarse.astype(float), nan=0, posinf=0, neginf=0)).mean()
+    share = object_mask(np.nan_to_num(coarse.astype(float), nan=0, posinf=0, neginf=0)).mean()
     return int(min(_MASK_MARGIN * share, 1) * series.grid.size)
 
 
