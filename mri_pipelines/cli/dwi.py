@@ -11,17 +11,21 @@ def build_parser() -> Parser:
     """Return the command's parser."""
     parser = Parser(
         "dwi",
-        "IMAGE... -o OUT [--bval F --bvec F | --xps F] [--mask M] [options]",
+        "IMAGE... -o OUT [--bval F --bvec F | --grad F | --xps F] [--mask M] [options]",
         "Fit the diffusion models that the acquisition supports, and map their measures. The images should already be "
         "corrected for motion and distortion. Tables and JSON sidecars are found beside them unless named.",
     )
     parser.add_argument("images", nargs="+", type=Path, metavar="IMAGE", help="a 4D image, or one image a series")
     add_scan_arguments(parser)
-    for flag, meaning in (("--bval", "b-values in s/mm²"), ("--bvec", "gradient directions")):
+    for flag, meaning in (
+        ("--bval", "b-values in s/mm²"),
+        ("--bvec", "gradient directions"),
+        ("--grad", "an MRtrix table (.b) or a Camino scheme, in place of those two"),
+    ):
         parser.add_argument(
             flag, action="append", default=[], type=Path, metavar="FILE", help=f"{meaning}; once an image"
         )
-    parser.add_argument("--xps", type=Path, metavar="FILE", help="an acquisition file, in place of the two tables")
+    parser.add_argument("--xps", type=Path, metavar="FILE", help="an acquisition file, in place of the tables")
     add_option_groups(parser, DIFFUSION_HELP)
     add_run_arguments(parser)
     return parser
@@ -34,6 +38,6 @@ def main(words: Sequence[str]) -> int:
     from mri_pipelines.io.acquisition.scan import Scan
     from mri_pipelines.workflows.diffusion.plan import plan_diffusion
 
-    bvals, bvecs = tuple(arguments.bval), tuple(arguments.bvec)
-    scan = Scan(tuple(arguments.images), mask=arguments.mask, xps=arguments.xps, bvals=bvals, bvecs=bvecs)
+    bvals, bvecs, grads = tuple(arguments.bval), tuple(arguments.bvec), tuple(arguments.grad)
+    scan = Scan(tuple(arguments.images), mask=arguments.mask, xps=arguments.xps, bvals=bvals, bvecs=bvecs, grads=grads)
     return run_scan(arguments, "dwi", plan_diffusion, scan)

@@ -61,7 +61,7 @@ def _add_make_arguments(make: argparse.ArgumentParser) -> None:
     file: dict[str, Any] = {"type": Path, "metavar": "FILE"}
     encoding = make.add_mutually_exclusive_group()
     encoding.add_argument("--bval", **file, help="b-values in s/mm²")
-    encoding.add_argument("--gdir", **file, help="rows of x, y, z and b in s/mm²; MRtrix's .b is in scanner axes")
+    encoding.add_argument("--gdir", "--grad", **file, help="rows of x, y, z and b: md-dmri's, MRtrix's or Camino's")
     encoding.add_argument("--btensors", **file, help="rows of xx, yy, zz, √2·xy, √2·xz, √2·yz in ms/µm²")
     encoding.add_argument("--waveforms", nargs="+", **file, help="for each volume, rows of x, y, z in T/m and the sign")
     make.add_argument("--bvec", **file, help="directions; for planar encoding, normals")

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from nipype.interfaces.base import File
 
+from mri_pipelines.errors import InputError
 from mri_pipelines.interfaces.specs import InputSpec, option_trait
 from mri_pipelines.io.acquisition.merged_series import SOURCES_KEY
 from mri_pipelines.io.acquisition.scan import Scan
@@ -25,17 +26,22 @@ class GradientInputSpec(InputSpec):
 
 
 class TableInputSpec(GradientInputSpec):
-    """The tables of one image. They are not sought beside it, where no hash would see them."""
+    """The tables of one image, unless its header has them. They are not sought beside it, where no hash sees them."""
 
-    xps_file = File(exists=True, mandatory=True, xor=["bval_file"], desc="the acquisition, as *_xps.mat")
-    bval_file = File(exists=True, mandatory=True, xor=["xps_file"], requires=["bvec_file"], desc="b-values (s/mm²)")
-    bvec_file = File(exists=True, xor=["xps_file"], desc="gradient directions, as bvec_convention says")
+    xps_file = File(exists=True, xor=["bval_file", "grad_file"], desc="the acquisition, as *_xps.mat")
+    bval_file = File(exists=True, xor=["xps_file", "grad_file"], requires=["bvec_file"], desc="b-values (s/mm²)")
+    bvec_file = File(exists=True, xor=["xps_file", "grad_file"], desc="gradient directions, as bvec_convention says")
+    grad_file = File(exists=True, xor=["xps_file", "bval_file"], desc="an MRtrix table (.b) or a Camino scheme")
 
 
 def read_tables(inputs: TableInputSpec, image: str) -> Xps:
     """Return the acquisition that ``inputs`` describe, which must have a row for each volume of ``image``."""
     given = inputs.get_traitsfree()
-    bvals, bvecs = ((Path(given[name]),) if name in given else () for name in ("bval_file", "bvec_file"))
+    bvals, bvecs, grads = (
+        (Path(given[name]),) if name in given else () for name in ("bval_file", "bvec_file", "grad_file")
+    )
+    if not (bvals or grads or "xps_file" in given) and open_image(image).gradients() is None:
+        raise InputError(f"{image} holds no gradient table. Give xps_file, grad_file, or bval_file and bvec_file.")
     grid = open_image(given["reference_file"]).grid if "reference_file" in given else None
     if "xps_file" in given:
         # A workflow gives every fit its options, though they were spent on making the xps.
@@ -45,5 +51,5 @@ def read_tables(inputs: TableInputSpec, image: str) -> Xps:
         # Of the sidecar only what would otherwise be fitted wrongly, since no hash sees it.
         (sidecar,) = Scan((Path(image),)).read_sidecars()
         needed = {key: look_up(sidecar, key) for key in (*SHAPE_KEYS, SOURCES_KEY)}
-        scan = Scan((Path(image),), bvals=bvals, bvecs=bvecs, sidecars=(needed,))
+        scan = Scan((Path(image),), bvals=bvals, bvecs=bvecs, grads=grads, sidecars=(needed,))
     return read_scan_xps(scan, GradientOptions.from_settings(given), needs_gradients=True, grid=grid)

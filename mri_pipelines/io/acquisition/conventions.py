@@ -62,6 +62,17 @@ def angles_between(first: NDArray[np.float64], second: NDArray[np.float64]) -> N
     return np.nan_to_num(np.degrees(np.arctan2(across, along)))
 
 
+def convention_of_rows(table: GradientTable, grid: Grid) -> Convention:
+    """Return the convention of a table with a row for each volume, with a warning where a guess could mirror it."""
+    if not table.states_axes and np.linalg.det(rotation_to("ijk", grid)) < 0:
+        warn(
+            f"{table.source.name} does not say in which axes its vectors are. They were read as those of a bvec file, "
+            "which Camino's fsl2scheme copies. If they are in the voxel axes, every direction is now mirrored. "
+            "State which: `bvec_convention=fsl` or `bvec_convention=voxel`."
+        )
+    return table.convention
+
+
 def convention_of_bvec(table: GradientTable, grid: Grid) -> Convention:
     """Return the convention of a bvec file: FSL's, unless the files around it show another.
 

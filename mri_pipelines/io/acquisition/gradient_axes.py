@@ -30,10 +30,8 @@ def rotation_to(axes: Axes, grid: Grid) -> NDArray[np.float64]:
     """
     if axes == "bvec":
         return np.eye(3)
-    # The nearest orthogonal matrix, as an affine may have shear.
-    left, _, right = np.linalg.svd(grid.affine[:3, :3] / grid.voxel_sizes)
-    to_voxels = np.diag([-1.0 if grid.space and np.linalg.det(left @ right) > 0 else 1.0, 1.0, 1.0])
-    return np.asarray(to_voxels if axes == "ijk" else left @ right @ to_voxels)
+    to_voxels = np.diag([-1.0 if grid.space and np.linalg.det(grid.axes) > 0 else 1.0, 1.0, 1.0])
+    return np.asarray(to_voxels if axes == "ijk" else grid.axes @ to_voxels)
 
 
 def orientation_fields(kind: str, axes: Axes = "bvec", **details: str) -> dict[str, Any]:

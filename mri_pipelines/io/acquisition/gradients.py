@@ -1,7 +1,8 @@
-"""Diffusion encodings as text: the gradient tables of FSL and MRtrix, and md-dmri's files."""
+"""Diffusion encodings as text: the gradient tables of FSL, MRtrix and Camino, and md-dmri's files."""
 
 import dataclasses
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
@@ -12,7 +13,7 @@ from mri_pipelines.errors import InputError, blame
 from mri_pipelines.io.atomic import PathLike
 from mri_pipelines.io.text.reading import read_rows, read_table, read_text
 from mri_pipelines.xps import Xps
-from mri_pipelines.xps.encodings import checked_bvals, checked_shapes, gradient_fields
+from mri_pipelines.xps.encodings import GYROMAGNETIC_RATIO, checked_bvals, checked_shapes, gradient_fields
 from mri_pipelines.xps.fields import B_SI_PER_MM2
 from mri_pipelines.xps.options import GradientOptions
 
@@ -21,23 +22,30 @@ Convention = Literal["fsl", "voxel", "scanner"]
 
 _B_SI_PER_MS_UM2 = 1e9
 _LARGEST_TENSOR = 200.0  # ms/µm²
+_LONGEST_TIME = 5.0  # s
+_CAMINO_VERSION = re.compile(r"^[ \t]*VERSION[ \t]*:", re.MULTILINE | re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class GradientTable:
-    """A table as ``source`` gives it: (n,) b-values in s/mm², and (n, 3) vectors unless it has none."""
+    """A table as ``source`` gives it: (n,) b-values in s/mm², and (n, 3) vectors unless it has none.
+
+    ``states_axes`` is false where the format leaves the ``convention`` open. ``times`` are fields of an xps.
+    """
 
     source: Path
     bvals: NDArray[np.float64]
     vectors: NDArray[np.float64] | None
     convention: Convention = "fsl"
+    states_axes: bool = True
+    times: dict[str, Any] = field(default_factory=dict)
 
     def to_xps(self, options: GradientOptions, b_delta: ArrayLike = 1.0, *, needs_directions: bool = True) -> Xps:
         """Return the encoding in the table's own axes. Unless it ``needs_directions``, it may hold trace images."""
         with blame(self.source):
             if self.vectors is not None:
                 fields = gradient_fields(self.bvals, self.vectors, b_delta, options, needs_directions=needs_directions)
-                return Xps(**fields)
+                return Xps(**fields, **self.times)
             shape = checked_shapes(b_delta, len(self.bvals))
             if not shape.any():  # spherical encoding has no direction to give
                 return Xps.from_gradients(self.bvals, np.zeros((len(shape), 3)), 0.0)
@@ -88,16 +96,42 @@ def _check_counts(volumes: int | None, tables: dict[PathLike, int]) -> None:
 
 
 def read_row_table(path: PathLike, volumes: int | None = None) -> GradientTable:
-    """Read a row for each volume, of x, y, z and b in s/mm². ``volumes`` is the image's count.
+    """Read a table with a row for each volume. ``volumes`` is the image's count.
 
-    MRtrix's tables, known by the suffix ``.b`` or by the history that MRtrix writes above them, are in the scanner's
+    A Camino scheme is known by its VERSION line or by the suffix ``.scheme``. The others have rows of x, y, z and b in
+    s/mm². MRtrix's, known by the suffix ``.b`` or by the history that MRtrix writes above them, are in the scanner's
     axes. Any other is md-dmri's gdir file, whose axes are those of a bvec file.
     """
-    table = _read_columns(path, 4, "x, y, z and b in s/mm²")
-    is_mrtrix = Path(path).suffix.lower() == ".b" or "command_history" in read_text(path)
+    path, text = Path(path), read_text(path)
     with blame(path):
-        _check_counts(volumes, {path: len(table)})
-        return GradientTable(Path(path), checked_bvals(table[:, 3]), table[:, :3], "scanner" if is_mrtrix else "fsl")
+        if path.suffix.lower().startswith(".scheme") or _CAMINO_VERSION.search(text):
+            table = _camino_scheme(path, read_table(path))
+        else:
+            rows = _read_columns(path, 4, "x, y, z and b in s/mm²")
+            is_mrtrix = path.suffix.lower() == ".b" or "command_history" in text
+            table = GradientTable(path, checked_bvals(rows[:, 3]), rows[:, :3], "scanner" if is_mrtrix else "fsl")
+        _check_counts(volumes, {path: len(table.bvals)})
+    return table
+
+
+def _camino_scheme(path: Path, rows: NDArray[np.float64]) -> GradientTable:
+    """Return rows of x, y, z and then b in s/mm² or s/m² (BVECTOR), or G, Δ, δ and TE in SI units (STEJSKALTANNER)."""
+    if rows.shape[1] == 4:
+        b = rows[:, 3] / (B_SI_PER_MM2 if rows[:, 3].max() >= B_SI_PER_MM2 else 1)
+        return GradientTable(path, checked_bvals(b), rows[:, :3], states_axes=False)
+    if rows.shape[1] != 7:
+        raise InputError(
+            f"it has {rows.shape[1]} columns. Give a Camino scheme of the kind BVECTOR (x, y, z, b) or STEJSKALTANNER "
+            "(x, y, z, G, Δ, δ, TE)."
+        )
+    strength, separation, duration, te = rows[:, 3:].T
+    b = (GYROMAGNETIC_RATIO * duration * strength) ** 2 * (separation - duration / 3) / B_SI_PER_MM2
+    if not (rows[:, 3:].min() >= 0 and rows[:, 4:].max() <= _LONGEST_TIME and b.max() < B_SI_PER_MM2):
+        raise InputError(f"its G, Δ, δ and TE give b up to {b.max():g} s/mm². Give them in T/m and in seconds.")
+    times = {"mde_capital_delta1": separation, "mde_delta1": duration}
+    stated = np.unique(te[te > 0])  # converters write 0 for an echo time that they do not know
+    times |= {"te": te if len(stated) > 1 else stated[0]} if len(stated) else {}
+    return GradientTable(path, checked_bvals(b), rows[:, :3], states_axes=False, times=times)
 
 
 def read_btensors(path: PathLike) -> Xps:

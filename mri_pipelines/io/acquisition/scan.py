@@ -14,7 +14,8 @@ from mri_pipelines.io.text.reading import merge_sidecars, read_json
 class Scan:
     """One series of images, and what goes with it. Whatever is not given is sought beside the images.
 
-    ``sidecars``, ``bvals`` and ``bvecs`` have one entry for each image.
+    ``sidecars``, ``bvals``, ``bvecs`` and ``grads`` have one entry for each image. ``grads`` are tables with a row
+    for each volume, such as MRtrix's and Camino's.
     """
 
     images: tuple[Path, ...]
@@ -24,11 +25,12 @@ class Scan:
     bvals: tuple[Path, ...] = ()
     bvecs: tuple[Path, ...] = ()
     sidecars: tuple[Mapping[str, Any], ...] = ()
+    grads: tuple[Path, ...] = ()
 
     @property
     def files(self) -> tuple[Path, ...]:
         """Every file that was named."""
-        return tuple(filter(None, (*self.images, self.xps, *self.bvals, *self.bvecs, self.mask, self.b1)))
+        return tuple(filter(None, (*self.images, self.xps, *self.bvals, *self.bvecs, *self.grads, self.mask, self.b1)))
 
     def read_sidecars(self) -> tuple[Mapping[str, Any], ...]:
         """Return each image's metadata: as given or from the JSON file beside it, over what its header states."""

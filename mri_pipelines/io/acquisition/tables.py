@@ -6,18 +6,28 @@ from pathlib import Path
 
 import numpy as np
 
-from mri_pipelines.errors import InputError, blame
-from mri_pipelines.io.acquisition.conventions import SAME_DIRECTION, angles_between, convention_of_bvec, in_fsl_axes
+from mri_pipelines.errors import InputError, blame, warn
+from mri_pipelines.io.acquisition.conventions import (
+    SAME_DIRECTION,
+    angles_between,
+    convention_of_bvec,
+    convention_of_rows,
+    in_fsl_axes,
+)
 from mri_pipelines.io.acquisition.gradients import GradientTable, read_fsl_table, read_row_table
 from mri_pipelines.io.acquisition.scan import Scan
 from mri_pipelines.io.images.base import Image
 from mri_pipelines.io.images.grid import Grid
+from mri_pipelines.io.images.mrtrix import MRTRIX_ENDINGS
+from mri_pipelines.io.images.reading import open_image
 from mri_pipelines.io.paths import found_beside, image_stem, path_beside
 from mri_pipelines.xps import Xps
+from mri_pipelines.xps.encodings import checked_bvals
 from mri_pipelines.xps.options import GradientOptions
 from mri_pipelines.xps.validation import name_volumes
 
 XPS_ENDING = "_xps.mat"
+_ROW_ENDINGS = (".b", ".scheme")
 #: b-values that differ by no more than this fraction, and this many s/mm², are one.
 _B_SPREAD, _B_OFFSET = 0.05, 10.0
 
@@ -41,20 +51,24 @@ class Tables:
         in_header = header_table(image)
         with blame(image.path):
             table = self.as_written(image.n_volumes)
-            if table is None:
-                return in_header
-            convention = options.bvec_convention or (table.convention if self.rows else convention_of_bvec(table, grid))
-            table = in_fsl_axes(dataclasses.replace(table, convention=convention), grid)
-            if in_header is None:
-                return table
-            if fault := contradiction(table, in_header):
-                names = " and ".join(path.name for path in self.files)
+        if table is None:
+            if in_header and options.bvec_convention:
+                warn(f"The table in {image.path.name} has its own axes, so `bvec_convention` was not used.")
+            return in_header
+        convention = options.bvec_convention or (convention_of_rows if self.rows else convention_of_bvec)(table, grid)
+        table = in_fsl_axes(dataclasses.replace(table, convention=convention), grid)
+        if in_header and (fault := contradiction(table, in_header)):
+            names = " and ".join(path.name for path in self.files)
+            if not image.gradients_are_editable:
                 raise InputError(
-                    f"its header contradicts {names}: {fault}. Converters reorder volumes and flip axes, so their "
-                    "tables fit only their own images. Give no tables and leave none beside it, or give the converted "
-                    "image."
+                    f"{image.path}: its header contradicts {names}: {fault}. Converters reorder volumes and flip axes, "
+                    "so their tables fit only their own images. Give no tables and leave none beside it, or give the "
+                    "converted image."
                 )
-        return in_header if table.vectors is None else table
+            warn(f"The table in {image.path.name} was overruled by {names}, which it contradicts: {fault}.")
+        if in_header and table.vectors is None:
+            return dataclasses.replace(in_header, bvals=table.bvals)
+        return table
 
     def as_written(self, volumes: int | None) -> GradientTable | None:
         """Return the table in the text files, in its own axes. ``volumes`` is the image's count, if known."""
@@ -75,8 +89,10 @@ def header_table(image: Image) -> GradientTable | None:
     rows = image.gradients()
     if rows is None:
         return None
+    with blame(image.path):
+        bvals = checked_bvals(rows[:, 3])
     vectors = None if np.isnan(rows[:, :3]).all() else rows[:, :3]
-    return in_fsl_axes(GradientTable(image.path, rows[:, 3], vectors, "voxel"), image.grid)
+    return in_fsl_axes(GradientTable(image.path, bvals, vectors, "voxel"), image.grid)
 
 
 def contradiction(table: GradientTable, other: GradientTable) -> str:
@@ -96,15 +112,25 @@ def find_tables(scan: Scan, *, prefer_xps: bool = True) -> list[Tables]:
 
     An xps comes first, unless not ``prefer_xps``, when it comes last.
     """
-    for kind, named in (("bval", scan.bvals), ("bvec", scan.bvecs)):
+    by_kind = {"bval": scan.bvals, "bvec": scan.bvecs, "gradient": scan.grads}
+    for kind, named in by_kind.items():
         if len(named) not in (0, len(scan.images)):
             raise InputError(f"There are {len(scan.images)} images, but {len(named)} {kind} files. Give one for each.")
+    if scan.grads and (scan.bvals or scan.bvecs):
+        raise InputError(f"{scan.grads[0]} and the bval or bvec file both describe the scan. Give only one of them.")
     found = []
     for place, image in enumerate(scan.images):
-        bval, bvec = (named[place] if named else None for named in (scan.bvals, scan.bvecs))
+        bval, bvec, rows = (named[place] if named else None for named in by_kind.values())
         pair = Tables(bval=bval or _fsl_table(image, "bval"), bvec=bvec or _fsl_table(image, "bvec"))
-        xps, gdir = Tables(xps=found_beside(image, XPS_ENDING)), Tables(rows=found_beside(image, "_gdir.txt"))
-        kinds = [pair] if bval or bvec else [xps, gdir, pair] if prefer_xps else [gdir, pair, xps]
+        if rows or bval or bvec:
+            found.append(Tables(rows=rows) if rows else pair)
+            continue
+        kinds = [Tables(rows=found_beside(image, "_gdir.txt")), pair, Tables(rows=found_beside(image, *_ROW_ENDINGS))]
+        # As in MRtrix, a table within the image comes first. Those beside it may be for a NIfTI copy with other axes.
+        if image.name.lower().endswith(MRTRIX_ENDINGS) and open_image(image).gradients() is not None:
+            kinds = []
+        xps = Tables(xps=found_beside(image, XPS_ENDING))
+        kinds = [xps, *kinds] if prefer_xps else [*kinds, xps] if kinds else []
         found.append(next((tables for tables in kinds if tables.files), Tables()))
     return found
 
@@ -118,5 +144,5 @@ def _fsl_table(image: Path, kind: str) -> Path | None:
 
 def no_tables(image: Path) -> InputError:
     """Return the error for an image that needs b-values and has none."""
-    sought = ", ".join(path_beside(image, ending).name for ending in (XPS_ENDING, "_gdir.txt", ".bval"))
-    return InputError(f"{image} has no b-values beside it (sought: {sought}). Give --bval and --bvec, or --xps.")
+    sought = ", ".join(path_beside(image, ending).name for ending in (XPS_ENDING, "_gdir.txt", ".bval", *_ROW_ENDINGS))
+    return InputError(f"{image} has no b-values beside it (sought: {sought}). Give --bval and --bvec, --grad or --xps.")

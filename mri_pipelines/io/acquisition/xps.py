@@ -99,7 +99,7 @@ def read_scan_xps(
     images, sidecars = [open_image(path) for path in scan.images], scan.read_sidecars()
     if scan.xps is None:
         xps = _from_tables(scan, images, sidecars, options, needs_gradients, grid)
-    elif scan.bvals or scan.bvecs:
+    elif scan.bvals or scan.bvecs or scan.grads:
         raise InputError(f"{scan.xps} and the gradient tables both describe the scan. Give only one of them.")
     else:
         xps = read_image_xps(scan.xps, images, options, grid)

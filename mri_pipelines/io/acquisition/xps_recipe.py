@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mri_pipelines.errors import InputError, blame
+from mri_pipelines.errors import InputError, blame, warn
 from mri_pipelines.io.acquisition.conventions import to_fsl_axes
 from mri_pipelines.io.acquisition.gradients import Convention, read_btensors, read_waveform
 from mri_pipelines.io.acquisition.scan import Scan
@@ -108,6 +108,8 @@ class Recipe:
         xps = table.to_xps(self.options, shape, needs_directions=False)
         if image is not None or table.vectors is None:
             return xps
+        if not (table.states_axes or self.options.bvec_convention):
+            warn(f"{table.source.name} does not say in which axes its vectors are. Those of a bvec file are assumed.")
         return _placed(xps, self.options.bvec_convention or table.convention, None, table.source)
 
     def _waveform(self, path: Path) -> Xps:

@@ -20,6 +20,9 @@ class Image:
     ``header_fields`` is what the header says of the acquisition, named as in a BIDS sidecar.
     """
 
+    #: Whether tables that contradict `gradients` may be a correction of them, and not just another image's.
+    gradients_are_editable = False
+
     def __init__(
         self, path: Path, grid: Grid, shape: tuple[int, ...], stored: np.dtype[Any], metadata: dict[str, Any]
     ) -> None:

@@ -33,6 +33,12 @@ class Grid:
         """The length of a voxel along each axis."""
         return np.asarray(np.linalg.norm(self.affine[:3, :3], axis=0))
 
+    @property
+    def axes(self) -> NDArray[np.float64]:
+        """The directions of the voxel axes in the scanner, as columns: the nearest orthogonal ones, if sheared."""
+        left, _, right = np.linalg.svd(self.affine[:3, :3] / self.voxel_sizes)
+        return np.asarray(left @ right)
+
     def __str__(self) -> str:
         sizes = " × ".join(f"{size:.4g}" for size in self.voxel_sizes)
         origin = ", ".join(f"{value:.4g}" for value in self.affine[:3, 3])

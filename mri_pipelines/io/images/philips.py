@@ -16,6 +16,7 @@ from mri_pipelines.io.images.philips_headers import Slice, read_par, read_xml
 from mri_pipelines.io.paths import require_content
 
 _STORED_TYPES = {8: "u1", 16: "<u2", 32: "<f4", 64: "<f8"}
+_ACQUISITION_TYPES = {"3D": "3D", "2D": "2D", "M2": "2D", "MS": "2D"}
 _REMEDY = "Export or copy the pair again."
 
 
@@ -53,6 +54,8 @@ class PhilipsImage(Image):
         needed, held = (max(each.place for each in header.slices) + 1) * self._slice_bytes, self._rec.stat().st_size
         if held < needed:
             raise InputError(f"{self._rec} is cut off: it has {held:,} bytes, but needs {needed:,}. {_REMEDY}")
+        #: "2D" or "3D", as BIDS's MRAcquisitionType, or None if the header does not say.
+        self.acquisition_type = _ACQUISITION_TYPES.get(header.scan_mode.upper()[:2])
         times = [content.slices[0].echo_time for content in self.contents]
         if any(each.b > 0 for each in header.slices) and np.ptp(times) > 0:
             self.header_fields = {"EchoTime": times}

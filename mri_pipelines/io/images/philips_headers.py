@@ -6,7 +6,7 @@ import math
 import re
 import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 from xml.parsers import expat
@@ -74,12 +74,16 @@ class Slice(NamedTuple):
 
 @dataclass(frozen=True)
 class Header:
-    """The slices, and their geometry as in `Grid`. ``declared`` counts the slices, echoes and dynamics planned."""
+    """The slices, and their geometry as in `Grid`. ``declared`` counts the slices, echoes and dynamics planned.
+
+    ``scan_mode`` is as the header spells it, such as MS or 3D.
+    """
 
     slices: list[Slice]
     affine: NDArray[np.float64]
     space: int = 0
     declared: dict[str, int] = field(default_factory=dict)
+    scan_mode: str = ""
 
     def check_complete(self) -> None:
         """Refuse a scan that was stopped early, or whose header is cut off between volumes."""
@@ -101,17 +105,22 @@ def read_par(path: Path) -> Header:
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")  # nibabel's, of what is checked here
-            return _read_par_3(text) if version[1].startswith("3") else _read_par_4(text, version[1])
+            header = _read_par_3(text) if version[1].startswith("3") else _read_par_4(text, version[1])
+            return replace(header, scan_mode=" ".join(_stated_words(text, "Scan mode")))
     except parrec.PARRECError as error:
         raise InputError(f"it is not one stack of slices ({error!s:.200}). Export the series on its own.") from None
     except (ValueError, LookupError, TypeError, AttributeError, OverflowError) as error:
         raise InputError(f"it is damaged or cut off ({type(error).__name__}: {error!s:.200}). {_REMEDY}") from None
 
 
-def _stated(text: str, name: str) -> list[float]:
-    """Return the numbers of the general information whose name starts with ``name``; none if it is absent."""
+def _stated_words(text: str, name: str) -> list[str]:
+    """Return the value of the general information whose name starts with ``name``; nothing if it is absent."""
     found = re.search(rf"^\.[ \t]*{name}[^:\n]*:(.*)", text, re.MULTILINE | re.IGNORECASE)
-    return [float(word) for word in found[1].split()] if found else []
+    return found[1].split() if found else []
+
+
+def _stated(text: str, name: str) -> list[float]:
+    return [float(word) for word in _stated_words(text, name)]
 
 
 def _declared(text: str) -> dict[str, int]:
@@ -209,7 +218,7 @@ def read_xml(path: Path) -> Header:
         raise InputError(f"an image has no attribute {error}. {_REMEDY}") from None
     except ValueError as error:
         raise InputError(f"an attribute is not a number ({error!s:.200}). {_REMEDY}") from None
-    return Header(slices, _scaling(sizes), 0, declared)
+    return Header(slices, _scaling(sizes), 0, declared, series.get("Scan Mode", ""))
 
 
 def _xml_direction(image: dict[str, str]) -> tuple[float, ...]:

@@ -11,7 +11,9 @@ from mri_pipelines.io.atomic import PathLike
 from mri_pipelines.io.images.base import Image
 from mri_pipelines.io.images.grid import Grid
 from mri_pipelines.io.images.mat_image import MatImage
+from mri_pipelines.io.images.mrtrix import MRTRIX_ENDINGS, MrtrixImage
 from mri_pipelines.io.images.nifti import NiftiImage
+from mri_pipelines.io.images.other_formats import not_an_image
 from mri_pipelines.io.images.philips import PhilipsImage, pair_of
 from mri_pipelines.io.mat.files import list_variables
 from mri_pipelines.io.paths import require_content
@@ -20,11 +22,13 @@ _PHILIPS_SUFFIXES = (".par", ".rec", ".xml")
 
 
 def open_image(path: PathLike, *, axes: int = 4) -> Image:
-    """Open a NIfTI, MAT, PAR/REC or XML/REC image by its suffix. ``axes`` picks the array in a MAT file."""
+    """Open a NIfTI, MRtrix, MAT, PAR/REC or XML/REC image by its suffix. ``axes`` picks the array in a MAT file."""
     require_content(path)
     name = Path(path).name.lower()
     if name.endswith((".nii", ".nii.gz")):
         return NiftiImage(path)
+    if name.endswith(MRTRIX_ENDINGS):
+        return MrtrixImage(path)
     if name.endswith(".mat"):
         if axes == 4 and {"data", "spatial_dim"} <= list_variables(path).keys():
             from mri_pipelines.io.drsuite.mat_files import ImgfileImage
@@ -33,12 +37,13 @@ def open_image(path: PathLike, *, axes: int = 4) -> Image:
         return MatImage(path, axes)
     if name.endswith(_PHILIPS_SUFFIXES):
         return PhilipsImage(path)
-    raise InputError(f"{path} is not named as an image. Give a .nii, .nii.gz, .mat, .par, .xml or .rec file.")
+    raise not_an_image(Path(path))
 
 
 def header_fields(path: PathLike) -> dict[str, Any]:
     """Return what an image's header says of the acquisition, named as in a BIDS sidecar."""
-    return open_image(path).header_fields if Path(path).name.lower().endswith(_PHILIPS_SUFFIXES) else {}
+    has_fields = Path(path).name.lower().endswith((*_PHILIPS_SUFFIXES, *MRTRIX_ENDINGS))
+    return open_image(path).header_fields if has_fields else {}
 
 
 def files_of(path: PathLike) -> list[Path]:

@@ -3,6 +3,7 @@
 import json
 import re
 import subprocess
+import warnings
 
 import nibabel as nb
 import numpy as np
@@ -115,6 +116,54 @@ def test_qsiprep_vectors(sign, stored, tmp_path):
         maker = [{"Name": "QSIPrep"}] if sign == "GeneratedBy" else {"Name": "qsiprep"}
         (tmp_path / "dataset_description.json").write_text(json.dumps({sign: maker}))
     assert_directions(in_scanner(image))
+
+
+def test_tables_with_a_row_for_each_volume(stored, tmp_path):
+    axes, bvec, folder = stored
+    image = write_scan(tmp_path, axes)
+    (tmp_path / "dwi.bval").unlink()
+    assert_directions(in_scanner(image, grads=(folder / "grad.txt",)))
+    # G in T/m, Δ, δ and TE for b = 1000 s/mm².
+    pulses = np.column_stack(
+        [np.sqrt(BVALS * 1e6 / 0.03) / (2.67513e8 * 0.015), np.tile([0.035, 0.015, 0.08], (13, 1))]
+    )
+    for version, columns in (("BVECTOR", BVALS), ("BVECTOR", BVALS * 1e6), ("STEJSKALTANNER", pulses), ("1", pulses)):
+        np.savetxt(
+            tmp_path / "dwi.scheme", np.column_stack([bvec.T, columns]), header=f"VERSION: {version}", comments=""
+        )
+        with warnings.catch_warnings(record=True) as said:
+            warnings.simplefilter("always")
+            assert_directions(in_scanner(image))
+        assert bool(said) == (np.linalg.det(AXES[axes]) > 0)
+    xps = read_scan_xps(Scan((image,)), GradientOptions(bvec_convention="fsl"))
+    np.testing.assert_allclose([xps.te, xps.mde_td1], [[0.08] * 13, [0.03] * 13])
+    (tmp_path / "dwi.b").write_bytes((folder / "grad.b").read_bytes())
+    assert_directions(in_scanner(image))
+
+
+@pytest.mark.parametrize("strides", ["0,0,0,1", "-3,1,-2,-4"])
+def test_tables_within_mrtrix_images(strides, stored, tmp_path, program):
+    image, bval, bvec = (tmp_path / f"dwi.{ending}" for ending in ("mif", "bval", "bvec"))
+    options = ("-grad", stored[2] / "grad.b", "-strides", strides, "-export_grad_fsl", bvec, bval)
+    call(program("mrconvert"), stored[2] / "dwi.nii.gz", image, *options)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert_directions(in_scanner(image, bvals=(bval,), bvecs=(bvec,)))
+        np.savetxt(bvec, np.loadtxt(bvec) * [[1], [-1], [1]])
+        assert_directions(in_scanner(image))
+    with pytest.warns(InputWarning, match="overruled"):
+        assert not np.allclose(in_scanner(image, bvecs=(bvec,)), in_scanner(image))
+
+
+def test_the_command_and_the_interface_find_the_fibre_in_an_mrtrix_image(tmp_path, program):
+    np.savetxt(tmp_path / "grad.b", np.column_stack([DIRECTIONS, BVALS]))
+    options = ("-grad", tmp_path / "grad.b", "-strides", "-2,4,3,1")
+    call(program("mrconvert"), write_scan(tmp_path, "oblique LAS"), tmp_path / "scan.mif.gz", *options)
+    assert run("dwi", tmp_path / "scan.mif.gz", "-o", tmp_path / "out", "--models", "dti", "--plugin", "Linear") == 0
+    (path,) = (tmp_path / "out").glob("scan*_model-tensor_param-direction_dwimap.nii.gz")
+    assert abs(rotation_to("xyz", open_image(path).grid) @ nb.load(path).dataobj[0, 0, 0] @ FIBRE) > 0.99999
+    alone = DTI(in_file=tmp_path / "scan.mif.gz").run(cwd=tmp_path).outputs.direction
+    np.testing.assert_array_equal(nb.load(alone).dataobj, nb.load(path).dataobj)
 
 
 def test_qsiprep_vectors_that_were_corrected_or_copied_out(tmp_path):

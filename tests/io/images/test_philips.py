@@ -1,4 +1,5 @@
 import functools
+import re
 import shutil
 
 import nibabel as nb
@@ -117,3 +118,11 @@ def test_general_information_that_is_new_or_blank_is_passed_over(name, tmp_path)
     path.write_text(path.read_text().replace(":   1 2 3", ":"))
     assert open_image(path).grid.space == 0
     np.testing.assert_allclose(open_image(path).grid.voxel_sizes, [2, 2.5, 4])
+
+
+def test_the_scan_mode_tells_slices_from_a_slab(tmp_path):
+    text = (SAMPLES / "phantom_varscale.PAR").read_text()
+    (tmp_path / "a.REC").write_bytes((SAMPLES / "phantom_varscale.REC").read_bytes())
+    for mode, expected in {"MS": "2D", "M2D": "2D", "3D": "3D", "": None}.items():
+        (tmp_path / "a.PAR").write_text(re.sub(r"(Scan mode +:).*", rf"\1 {mode}", text))
+        assert open_image(tmp_path / "a.PAR").acquisition_type == expected
