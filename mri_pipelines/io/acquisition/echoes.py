@@ -1,26 +1,26 @@
 """A multi-echo spin-echo scan as users bring it: which volumes are its echoes, in what order, and how far apart."""
 
-import dataclasses
-import re
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mri_pipelines.errors import InputError, blame, warn
+from mri_pipelines.errors import InputError, InputWarning, blame, warn
+from mri_pipelines.io.acquisition.echo_order import Order, order_of_given_times, order_without_times
+from mri_pipelines.io.acquisition.echo_times import agree_with, check_overruled, listing, spacing_of
 from mri_pipelines.io.acquisition.scan import Scan
 from mri_pipelines.io.acquisition.volume_labels import VolumeLabel, check_common_scale, check_spin_echo, label_volumes
 from mri_pipelines.io.acquisition.xps import XPS_ENDING, path_beside, read_xps
 from mri_pipelines.io.atomic import PathLike
-from mri_pipelines.io.images.base import Image
 from mri_pipelines.io.images.reading import open_image
 from mri_pipelines.io.images.series import Series
 
 _LEAST_ECHOES = 4
-_LONGEST_SPACING = 0.5  # seconds
 
 
 @dataclass(frozen=True)
@@ -40,8 +40,9 @@ def read_echo_train(
 ) -> EchoTrain:
     """Find the echoes in a scan of one 4D image or several images.
 
-    ``echo_times`` (seconds, one for each magnitude volume, in the order given) or the spacing ``te`` replace the times
-    that the files state. The first echo must lie ``dropped_echoes + 1`` spacings after the excitation.
+    ``echo_times`` (seconds, one for each magnitude volume, in the order given) replace the times that the files
+    state. The spacing ``te`` replaces times that are absent, all alike or wrongly scaled, but none that show a gap.
+    The first echo must lie ``dropped_echoes + 1`` spacings after the excitation.
     """
     images, sidecars = [open_image(path) for path in scan.images], scan.read_sidecars()
     Series(images)  # one grid
@@ -49,43 +50,104 @@ def read_echo_train(
         check_spin_echo(image, sidecar)
     check_common_scale(sidecars)
     needed = te is None and not echo_times and scan.xps is None
-    labels = [
-        label for pair in zip(images, sidecars, strict=True) for label in label_volumes(*pair, times_needed=needed)
-    ]
-    labels = _with_xps_times(scan, labels, sought=needed)
+    labels = label_volumes(images, sidecars, times_needed=needed)
+    xps_times = _xps_times(scan, labels, sought=needed)
     with blame(scan.images[0]):
         picks = _magnitudes(labels)
-        stated = [labels[pick].echo_time for pick in picks]
+        echoes = [labels[pick] for pick in picks]
         if echo_times and len(echo_times) != len(picks):
             raise InputError(f"{len(echo_times)} echo times were given for {len(picks)} echoes. Give one for each.")
-        times = np.array(echo_times or stated, dtype=float)
-        if te is None or echo_times:
-            spacing = _spacing(times, dropped_echoes, [labels[pick].source for pick in picks])
-            if te is not None and not np.isclose(te, spacing, rtol=1e-3):
-                raise InputError(f"te is {te:g} s, but echo_times are {spacing:g} s apart. Give only one of them.")
-            te = spacing
-        elif np.isfinite(times).all() and len(set(times)) == len(times):
-            _check_overruled(np.sort(times), te, dropped_echoes)
+        if echo_times or xps_times is not None:
+            times = np.array(echo_times) if echo_times or xps_times is None else xps_times[picks]
+            order, te = _by_given_times(echoes, times, te, dropped_echoes, must_agree=bool(echo_times))
+        elif te is None:
+            order, te = _by_stated_times(echoes, dropped_echoes)
         else:
-            times = _order_without_times(images, [labels[pick] for pick in picks])
-    return EchoTrain(Series(images, [picks[place] for place in np.argsort(times, kind="stable")]), te)
+            order = _by_spacing(echoes, te, dropped_echoes)
+    return EchoTrain(Series(images, [picks[place] for place in order]), te)
 
 
-def _with_xps_times(scan: Scan, labels: list[VolumeLabel], *, sought: bool) -> list[VolumeLabel]:
-    """Take the echo times from the scan's xps. If ``sought``, one beside a 4D image that states no times will do."""
+def require_echo_train(paths: Sequence[PathLike], *, te: float, dropped_echoes: int) -> None:
+    """Refuse images whose labels or names say that their volumes, as they stand, are not this train's echoes."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*(left out|put in the order)", InputWarning)  # neither is done here
+        series = read_echo_train(Scan(tuple(map(Path, paths))), te=te, dropped_echoes=dropped_echoes).series
+    if series.picks != list(range(sum(image.n_volumes for image in series.images))):
+        raise InputError(
+            f"{paths[0]}: by the sidecars, headers or names, the echoes are volumes "
+            f"{listing([str(pick + 1) for pick in series.picks])} of those given. Give only these, in this order."
+        )
+
+
+def _by_stated_times(echoes: Sequence[VolumeLabel], dropped: int) -> tuple[Order, float]:
+    times = np.array([echo.echo_time for echo in echoes])
+    if np.isnan(times).any():
+        raise InputError(
+            f"no echo time is stated for each volume of {_names(echoes, np.isnan(times))}. Give the spacing as `te`, "
+            "in seconds, if all the echoes of one train are there."
+        )
+    return np.argsort(times, kind="stable"), spacing_of(times, dropped)
+
+
+def _by_given_times(
+    echoes: Sequence[VolumeLabel], times: NDArray[np.float64], te: float | None, dropped: int, *, must_agree: bool
+) -> tuple[Order, float]:
+    """Use ``times`` in place of the stated ones. A ``te`` corrects their scale, unless it ``must_agree``."""
+    if te is None or must_agree:
+        spacing = spacing_of(times, dropped)
+        if te is not None and not np.isclose(te, spacing, rtol=1e-3):
+            raise InputError(f"`te` is {te:g} s, but `echo_times` are {spacing:g} s apart. Give only one of them.")
+        te = spacing
+    elif np.ptp(times):
+        check_overruled(times, te, dropped)
+    order, stated = order_of_given_times(echoes, times), np.sort([echo.echo_time for echo in echoes])
+    if np.ptp(stated) > 0 and not agree_with(stated, np.arange(len(stated)), te, dropped):
+        warn(f"The stated echo times ({listing([f'{time:g}' for time in stated])}) were replaced by those given.")
+    return order, te
+
+
+def _by_spacing(echoes: Sequence[VolumeLabel], te: float, dropped: int) -> Order:
+    """Return the order of echoes that are ``te`` apart. Times that tell them apart must show no other pattern."""
+    times = np.array([echo.echo_time for echo in echoes])
+    timed = np.flatnonzero(np.isfinite(times))
+    if len(set(times[timed])) < 2:
+        return order_without_times(echoes)
+    timed = timed[np.argsort(times[timed], kind="stable")]
+    if len(timed) == len(echoes):
+        check_overruled(times, te, dropped)
+        return timed
+    # A volume without a time is an echo if it fills a hole among the others. After the last, it may be anything.
+    order = order_without_times(echoes)
+    places, kept = np.argsort(order)[timed], timed
+    if agree_with(times[timed], places, te, dropped):
+        kept = order[: places.max() + 1] if 2 * len(timed) > len(echoes) else order
+    else:
+        check_overruled(times[timed], te, dropped)
+    if len(kept) < len(echoes):
+        strays = _names(echoes, ~np.isin(np.arange(len(echoes)), kept))
+        warn(f"Volumes of {strays} state no echo time, unlike the rest. They may be derived images, and were left out.")
+    return kept
+
+
+def _names(echoes: Sequence[VolumeLabel], chosen: NDArray[np.bool_]) -> str:
+    return listing(list(dict.fromkeys(echo.source.name for echo in compress(echoes, chosen))))
+
+
+def _xps_times(scan: Scan, labels: Sequence[VolumeLabel], *, sought: bool) -> NDArray[np.float64] | None:
+    """Return each volume's time from the scan's xps. If ``sought``, one beside a 4D image without times will do."""
     path, beside = scan.xps, path_beside(scan.images[0], XPS_ENDING)
     if sought and len(scan.images) == 1 and np.isnan(labels[0].echo_time) and beside.exists():
         path = beside
     if path is None:
-        return labels
+        return None
     xps = read_xps(path)
     with blame(path):
         xps.require("te", model="The T2 fit")
         if xps.n != len(labels):
             raise InputError(f"it describes {xps.n} volumes, but the scan has {len(labels)}. Give the scan's own file.")
         if "a_ind" in (others := xps.with_fields(te=None, a_ind=None)) and np.ptp(others.a_ind):
-            raise InputError("its volumes differ in more than te. Subsample one echo train, or use `spectrum`.")
-    return [dataclasses.replace(label, echo_time=float(te)) for label, te in zip(labels, xps.te, strict=True)]
+            raise InputError("its volumes differ in more than te. Subsample one echo train, or fit a spectrum.")
+    return np.asarray(xps.te, dtype=float)
 
 
 def _magnitudes(labels: Sequence[VolumeLabel]) -> list[int]:
@@ -98,75 +160,14 @@ def _magnitudes(labels: Sequence[VolumeLabel]) -> list[int]:
             "Give a 4D image, or all the echoes' files."
         )
     if others:
-        warn(f"{len(labels) - len(picks)} volumes are {others} images, and were left out.")
+        count = len(labels) - len(picks)
+        warn(f"{count} volumes are {others} images, and were left out." if count > 1 else _one_left_out(labels))
     return picks
 
 
-def _spacing(times: NDArray[np.float64], dropped: int, sources: Sequence[Path]) -> float:
-    """Return the spacing of echo times, in seconds, or refuse times that are not those of an even train."""
-    remedy = "Give the spacing as --te, or every echo's time as --echo-times, in seconds."
-    if np.isnan(times).any():
-        lacking = dict.fromkeys(source.name for source, time in zip(sources, times, strict=True) if np.isnan(time))
-        raise InputError(f"no echo time is stated for each volume of {_listing(list(lacking))}. {remedy}")
-    times = np.sort(times)
-    steps, found = np.diff(times), _listing([f"{time:g}" for time in times])
-    if (steps == 0).any():
-        raise InputError(
-            f"echo times repeat ({found}): the volumes may be of two runs, or unlabelled phase images. "
-            f"Give one run's magnitudes; or if the times are wrong, replace them. {remedy}"
-        )
-    if np.median(steps) >= _LONGEST_SPACING:
-        raise InputError(f"the echo times ({found}) are {np.median(steps):g} s apart, so they look like ms. {remedy}")
-    counts = np.arange(len(times)) + dropped + 1.0
-    slack = _rounding(times) + 2e-3 * np.median(steps)
-    spacing = times @ counts / (counts @ counts)
-    if np.abs(times - spacing * counts).max() <= slack:
-        return float(f"{spacing:.9g}")
-    spacing, start = np.polyfit(counts, times, 1)
-    if np.abs(times - start - spacing * counts).max() > slack:
-        raise InputError(
-            f"the echo times ({found}) are not evenly spaced, so an echo may be missing. "
-            f"Add it; or if only the times are wrong, replace them. {remedy}"
-        )
-    before = times[0] / spacing - 1
-    advice = "A first interval unlike the others is not modelled."
-    if round(before) >= 0 and abs(before - round(before)) * spacing <= slack * (1 + before / len(times)):
-        advice = f"If {round(before)} earlier echoes were dropped, say --dropped-echoes {round(before)}. {advice}"
-    raise InputError(f"the first echo is at {times[0]:g} s, but the spacing is {spacing:.6g} s. {advice}")
-
-
-def _rounding(times: NDArray[np.float64]) -> float:
-    """Return how far rounding to their last decimal, a millisecond at most, can have moved times off a line."""
-    late = times[times >= 0.1]  # rounding to significant digits leaves these a decimal fewer
-    times, steps = late if len(late) >= _LEAST_ECHOES else times, (1e-3, 1e-4, 1e-5)
-    return 0.7 * next((step for step in steps if np.allclose(times / step, np.rint(times / step), 0, 1e-3)), 1e-6)
-
-
-def _check_overruled(times: NDArray[np.float64], te: float, dropped: int) -> None:
-    """Warn if ``te`` contradicts the stated times. Refuse if it confirms them, and they start at another echo."""
-    before, slack = np.rint(times[0] / te) - 1, _rounding(times) + 2e-3 * te
-    even = np.abs(times - te * (np.arange(len(times)) + before + 1)).max() <= slack
-    if not even or before < 0:
-        warn(f"The stated echo times ({_listing([f'{time:g}' for time in times])}) were replaced by te = {te:g} s.")
-    elif before != dropped:
-        raise InputError(
-            f"the first echo is at {times[0]:g} s, so {before:.0f} echoes of te = {te:g} s came before it. "
-            f"Say --dropped-echoes {before:.0f}; or if the times are wrong, replace them by --echo-times."
-        )
-
-
-def _order_without_times(images: Sequence[Image], labels: Sequence[VolumeLabel]) -> NDArray[np.float64]:
-    """Return a rank for each volume: as given, unless the files are numbered, since shells list 10 before 2."""
-    names = [re.split(r"(\d+)", label.source.name) for label in labels]
-    numbers = [tuple(map(int, parts[1::2])) for parts in names]
-    if len(images) > 1 and all(parts[::2] == names[0][::2] for parts in names) and numbers != sorted(numbers):
-        warn("The files state no usable echo times, so they were put in the order of the numbers in their names.")
-        return np.array([sorted(numbers).index(number) for number in numbers], dtype=float)
-    return np.arange(len(labels), dtype=float)
-
-
-def _listing(words: Sequence[str]) -> str:
-    return ", ".join(words if len(words) <= 64 else [*words[:64], "…"])
+def _one_left_out(labels: Sequence[VolumeLabel]) -> str:
+    place, label = next(pair for pair in enumerate(labels, 1) if pair[1].part != "magnitude")
+    return f"Volume {place} ({label.source.name}) is labelled as {label.part}, and was left out."
 
 
 def check_decay(rows: NDArray[Any], source: PathLike) -> None:

@@ -14,14 +14,15 @@ _PLAUSIBLE_DEGREES = (60.0, 260.0)
 
 
 def read_flip_angles(
-    path: PathLike, grid: Grid, unit: str, *, resample: bool, adjustable: bool = True
+    path: PathLike, grid: Grid, unit: str, *, resample: bool, adjustable: bool = True, by_index: bool = False
 ) -> NDArray[np.float64]:
     """Return the refocusing angle in degrees, (x, y, z) on ``grid``; NaN where the map has no positive value.
 
     ``adjustable`` says whether the user has options for the unit and for resampling, which errors then offer.
+    ``by_index`` accepts a map of the scan's shape wherever its header places it.
     """
     remedy = f"Give a B1 map on the scan's grid{', or use `resample_b1` if both lie in one space' * adjustable}."
-    values = read_map(path, grid, resample_order=1 if resample else None, remedy=remedy)
+    values = read_map(path, grid, resample_order=1 if resample else None, remedy=remedy, by_index=by_index)
     angles = np.where(np.isfinite(values) & (values > 0), values.astype(float) * B1_UNITS[unit], np.nan)
     if np.isnan(angles).all():
         raise InputError(f"{path} has no positive value within the scan. Give the B1 map of this scan.")
