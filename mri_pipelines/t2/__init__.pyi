@@ -8,6 +8,7 @@ from .least_squares import nnls_chi2 as nnls_chi2
 from .least_squares import nnls_gcv as nnls_gcv
 from .least_squares import nnls_lcurve as nnls_lcurve
 from .least_squares import nnls_mdp as nnls_mdp
+from .least_squares import nnls_reginska as nnls_reginska
 from .least_squares import nnls_tikhonov as nnls_tikhonov
 from .methods.distribution.basis import epg_basis as epg_basis
 from .methods.distribution.fit import T2Fit as T2Fit

@@ -6,13 +6,15 @@ import numpy as np
 
 from mri_pipelines.kernels.runtime.jit import Bytes, Floats, Integers
 from mri_pipelines.options import describe
+from mri_pipelines.t2.bins import t2_grid
 from mri_pipelines.t2.echo_model.options import EchoTrainOptions
-from mri_pipelines.t2.methods.distribution.fit import DistributionFitter
+from mri_pipelines.t2.methods.distribution.fitter import DistributionFitter
 from mri_pipelines.t2.methods.distribution.options import T2MapOptions
 from mri_pipelines.t2.noise import noise_floor, noise_levels
 from mri_pipelines.voxels import Status
 
 _T2_RANGE = (0.005, 4.0)
+T2_TIMES = t2_grid(_T2_RANGE, 40)
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,7 @@ class UnregularisedFitter:
 
     def __init__(self, n_echoes: int, train: EchoTrainOptions, *, known_angle: bool) -> None:
         facts = {name: getattr(train, name) for name in describe(EchoTrainOptions)}
-        options = T2MapOptions(**facts, t2_range=_T2_RANGE, reg="none", save_curves=True)
+        options = T2MapOptions(**facts, t2_range=_T2_RANGE, n_t2=len(T2_TIMES), reg="none", save_curves=True)
         self.t2_times, self._known_angle = options.t2_times, known_angle
         self._fitter = DistributionFitter(n_echoes, options, search=not known_angle)
 

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from mri_pipelines.interfaces.base import VoxelInterface
 from mri_pipelines.interfaces.specs import MaskedInputSpec, option_trait
+from mri_pipelines.io.acquisition.echoes import require_echo_train
 from mri_pipelines.t2.echo_model.options import EchoTrainOptions
 
 
@@ -26,6 +27,13 @@ class EchoTrainInputSpec(MaskedInputSpec):
 
 class EchoTrainInterface(VoxelInterface):
     """A fit of a multi-echo scan, whose inputs include those of `EchoTrainInputSpec`."""
+
+    def _read_echoes(self, train: EchoTrainOptions) -> NDArray[Any]:
+        """Return the masked (voxels, echoes), unless the image's sidecar or header says that they are not ``train``."""
+        signal = self._read(self.inputs.in_file)
+        if not self._is_chunk:
+            require_echo_train([self.inputs.in_file], te=train.te, dropped_echoes=train.dropped_echoes)
+        return signal
 
     def _read_angles(self) -> NDArray[Any] | None:
         """Return the masked voxels' refocusing angles in degrees, if a map gives them. The echoes are read first."""

@@ -3,18 +3,19 @@
 import numpy as np
 from nipype.interfaces.base import File, TraitedSpec, traits
 
-from mri_pipelines import t2
 from mri_pipelines.errors import InputError
 from mri_pipelines.interfaces.base import VoxelInterface
 from mri_pipelines.interfaces.specs import MaskedInputSpec, map_file, option_trait, status_file
 from mri_pipelines.interfaces.t2.base import EchoTrainInputSpec, EchoTrainInterface
 from mri_pipelines.t2.methods.distribution.options import T2MapOptions, T2PartOptions
+from mri_pipelines.t2.methods.distribution.parts import divide_distributions, t2part
 
 
 class _T2MapInputSpec(EchoTrainInputSpec):
     n_t2 = option_trait(T2MapOptions, "n_t2")
     t2_range = option_trait(T2MapOptions, "t2_range")
     reg = option_trait(T2MapOptions, "reg")
+    reg_norm = option_trait(T2MapOptions, "reg_norm")
     chi2_factor = option_trait(T2MapOptions, "chi2_factor")
     noise_level = option_trait(T2MapOptions, "noise_level")
     n_angles = option_trait(T2MapOptions, "n_angles")
@@ -32,7 +33,7 @@ class _T2MapOutputSpec(TraitedSpec):
     snr = map_file("param-snr_T2fit", "largest echo over the residuals' standard deviation", "1", outside=np.nan)
     fnr = map_file("param-fnr_T2fit", "density over the residuals' root mean square", "1", outside=np.nan)
     residual_norm = map_file("param-residual_T2fit", "Euclidean norm of the residuals", "arbitrary", outside=np.nan)
-    mu = map_file("param-mu_T2fit", "Tikhonov weight, for a largest echo of 1", "1", outside=np.nan)
+    mu = map_file("param-mu_T2fit", "weight of the penalty, for a largest echo of 1", "1", outside=np.nan)
     chi2_factor = map_file("param-chi2factor_T2fit", "misfit over that without regularisation", "1", outside=np.nan)
     curves = map_file("param-curves_T2fit", "fitted echoes, if save_curves", "arbitrary", outside=np.nan)
     status = status_file("param-status_T2fit")
@@ -53,9 +54,11 @@ class T2Map(EchoTrainInterface):
     output_spec = _T2MapOutputSpec
 
     def _run(self) -> None:
-        signal = self._read(self.inputs.in_file)
-        b1 = self._read_angles()
-        fit = t2.t2map(signal, self._options(T2MapOptions), b1=b1, threads=self.inputs.num_threads)
+        from mri_pipelines.t2.methods.distribution.fit import fit_distributions, t2map
+
+        options = self._options(T2MapOptions)
+        signal, b1 = self._read_echoes(options), self._read_angles()
+        fit = (fit_distributions if self._is_chunk else t2map)(signal, options, b1=b1, threads=self.inputs.num_threads)
         self._write("distribution", fit.distribution, T2Times=fit.t2_times, EchoTimes=fit.echo_times)
         for output in self.output_spec().copyable_trait_names():
             if output != "distribution" and getattr(fit, output) is not None:
@@ -100,7 +103,8 @@ class T2Part(VoxelInterface):
                 f"{self.inputs.in_file} spans T2 of {recorded} s, but `t2_range` is {given}. Leave it unset."
             )
         options = self._options(T2PartOptions)
-        parts = t2.t2part(distribution, tuple(recorded or given), options, threads=self.inputs.num_threads)
+        divide = divide_distributions if self._is_chunk else t2part
+        parts = divide(distribution, tuple(recorded or given), options, threads=self.inputs.num_threads)
         self._write("myelin_fraction", 100 * parts.myelin_fraction, T2Window=options.myelin_window)
         self._write("myelin_t2", parts.myelin_t2, T2Window=options.myelin_window)
         self._write("tissue_fraction", 100 * parts.tissue_fraction, T2Window=options.tissue_window)

@@ -3,21 +3,32 @@
 from nipype.interfaces.base import File, TraitedSpec, traits
 
 from mri_pipelines.interfaces.base import Interface
-from mri_pipelines.interfaces.chunks import SplitVoxels
-from mri_pipelines.interfaces.specs import InputSpec
-from mri_pipelines.io.acquisition.echoes import check_decay
+from mri_pipelines.interfaces.chunks import SplitVoxels, SplitVoxelsInputSpec
+from mri_pipelines.interfaces.specs import InputSpec, option_trait
+from mri_pipelines.io.acquisition.echoes import check_decay, require_echo_train
 from mri_pipelines.io.images.b1 import B1_UNITS, read_flip_angles
-from mri_pipelines.io.images.chunks import ChunkedImage, Layout
+from mri_pipelines.io.images.chunks import ChunkedImage
 from mri_pipelines.io.images.nifti import write_nifti
+from mri_pipelines.t2.echo_model.options import EchoTrainOptions
+
+
+class _SplitEchoesInputSpec(SplitVoxelsInputSpec):
+    te = traits.Float(desc="the spacing of the echoes (s), to hold against the files unless volumes picks the echoes")
+    dropped_echoes = option_trait(EchoTrainOptions, "dropped_echoes")
 
 
 class SplitEchoes(SplitVoxels):
     """`SplitVoxels` that also refuses volumes which cannot be the magnitudes of one echo train."""
 
+    input_spec = _SplitEchoesInputSpec
+
     def _run(self) -> None:
+        if self._given("te") and not self._given("volumes"):
+            require_echo_train(self.inputs.in_files, te=self.inputs.te, dropped_echoes=self.inputs.dropped_echoes)
         super()._run()
-        echoes = ChunkedImage(Layout.load(self._results["layout_file"]), self._results["out_files"])
-        check_decay(echoes.sample(4096), self.inputs.in_files[0])
+
+    def _judge(self, scan: ChunkedImage) -> None:
+        check_decay(scan.sample(4096), self.inputs.in_files[0])
 
 
 class _FlipAngleMapInputSpec(InputSpec):

@@ -3,7 +3,6 @@
 import numpy as np
 from nipype.interfaces.base import TraitedSpec
 
-from mri_pipelines import t2
 from mri_pipelines.interfaces.specs import map_file, option_trait, status_file
 from mri_pipelines.interfaces.t2.base import EchoTrainInputSpec, EchoTrainInterface
 from mri_pipelines.t2.methods.posterior.options import PosteriorOptions
@@ -58,9 +57,11 @@ class T2Posterior(EchoTrainInterface):
     output_spec = _T2PosteriorOutputSpec
 
     def _run(self) -> None:
-        signal = self._read(self.inputs.in_file)
-        b1 = self._read_angles()
-        fit = t2.posterior(signal, self._options(PosteriorOptions), b1=b1, threads=self.inputs.num_threads)
+        from mri_pipelines.t2.methods.posterior.fit import fit_posterior, posterior
+
+        options = self._options(PosteriorOptions)
+        signal, b1 = self._read_echoes(options), self._read_angles()
+        fit = (fit_posterior if self._is_chunk else posterior)(signal, options, b1=b1, threads=self.inputs.num_threads)
         for output in ("mean", "std", "lower", "upper"):
             self._write(output, 100 * getattr(fit, output))
         for output in ("unexplained", "excess_misfit", "noise_level", "status"):

@@ -4,7 +4,7 @@ import importlib
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from nipype.interfaces.base import DynamicTraitedSpec
+from nipype.interfaces.base import DynamicTraitedSpec, traits
 from nipype.interfaces.io import add_traits
 
 from mri_pipelines.interfaces.report import ReportInputSpec, ReportInterface, chunk_files
@@ -14,12 +14,14 @@ if TYPE_CHECKING:
     from mri_pipelines.reports.page import Report
 
 
-class _T2ReportInputSpec(DynamicTraitedSpec, ReportInputSpec):
+class _T2ReportInputSpec(ReportInputSpec, DynamicTraitedSpec):
+    # DynamicTraitedSpec remembers every name that any MapNode has used, and as first base would shadow our traits.
+    _ = traits.Python()  # lets a pickled copy take back the inputs that were added
     echoes = chunk_files("the scan")
 
 
 class T2Report(ReportInterface):
-    """Draw the results of the methods that ran, each by the module of its name in ``reports/t2``.
+    """Judge and draw the results of the methods that ran, each by the module of its name in ``reports/t2``.
 
     ``drawn`` gives the outputs that each method's part needs. Each is an input ``METHOD_OUTPUT`` that takes one file a
     chunk, and ``METHOD_layout`` takes the layout of those chunks.
@@ -38,9 +40,10 @@ class T2Report(ReportInterface):
         from mri_pipelines.reports.t2.parts import FittedScan, t2_report
 
         images = {method: self._images_of(method) for method in self._drawn}
-        scan, settings = FittedScan(self._image("echoes"), images["distribution"]), self._recorded_settings()
+        echoes, settings = self._image("echoes"), self._recorded_settings()
+        scan = FittedScan(echoes, images["distribution"], settings)
         modules = {method: importlib.import_module(f"mri_pipelines.reports.t2.{method}") for method in images}
-        return t2_report([modules[method].report_part(scan, images[method], settings) for method in images])
+        return t2_report([modules[method].report_part(scan, images[method]) for method in images])
 
     def _images_of(self, method: str) -> dict[str, ChunkedImage]:
         path = getattr(self.inputs, f"{method}_layout")

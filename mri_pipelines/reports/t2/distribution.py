@@ -4,12 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from mri_pipelines import __version__, t2
+from mri_pipelines import __version__
 from mri_pipelines.io.images.chunks import ChunkedImage
-from mri_pipelines.options import Settings
 from mri_pipelines.reports.figures import COLOURS, example_voxels, plot_grid
 from mri_pipelines.reports.page import Picture, Section, Table, faint_note, status_table, summary_table
-from mri_pipelines.reports.t2.parts import FittedScan, Images, ReportPart
+from mri_pipelines.reports.t2.parts import FittedScan, Images, ReportPart, values_at
+from mri_pipelines.t2.checks import judge_echoes, judge_fitted, judge_myelin_support
+from mri_pipelines.t2.echo_model.basis import signed_basis
+from mri_pipelines.t2.methods.distribution.checks import judge_windows
 from mri_pipelines.t2.methods.distribution.options import T2MapOptions, T2PartOptions
 
 _EXAMPLE_CENTILES = (10, 50, 90)
@@ -26,13 +28,19 @@ _WEIGHT_REFERENCES = {
     "ill-posed inverse problems. IOP SciNotes 1 (2020) 025004.",
     "gcv": "Hansen PC. Analysis of discrete ill-posed problems by means of the L-curve. SIAM Rev 34 (1992) 561-580.",
     "mdp": "Morozov VA. Methods for Solving Incorrectly Posed Problems. Springer (1984).",
+    "reginska": "Regińska T. A regularization parameter in discrete ill-posed problems. SIAM J Sci Comput 17 (1996) "
+    "740-749.",
 }
 
 
-def report_part(scan: FittedScan, images: Images, settings: Settings) -> ReportPart:
-    """Describe the fractions, the mean distribution and the quality of the fit."""
-    options, parts = T2MapOptions.from_settings(settings), T2PartOptions.from_settings(settings)
+def report_part(scan: FittedScan, images: Images) -> ReportPart:
+    """Judge and describe the fractions, the mean distribution and the quality of the fit."""
+    options, parts = T2MapOptions.from_settings(scan.settings), T2PartOptions.from_settings(scan.settings)
     maps, tissue, mosaic, distribution = scan.maps, scan.tissue, scan.mosaic, images["distribution"]
+    judge_echoes(scan.sample)
+    judge_myelin_support(scan.sample)
+    judge_fitted("t2", scan.sample, maps["status"])
+    judge_windows(values_at(distribution, scan.sample.voxels), options.t2_times, parts, scan.sample)
 
     def picture(name: str, label: str, caption: str, scale: float = 1, **style: Any) -> Picture:
         return Picture.of(mosaic.draw(scale * maps[name], label, **style), caption, wide=style.get("wide", False))
@@ -62,13 +70,34 @@ def report_part(scan: FittedScan, images: Images, settings: Settings) -> ReportP
         status_table({"T2 fit": maps["status"]}),
     ]
     return ReportPart(
-        Section("Myelin water", faint_note(scan.fitted, tissue), myelin),
-        _methods(scan.echoes.n_volumes, options, parts, given_b1="b1_unit" in settings),
+        Section(
+            "Myelin water", f"{_bias_note(scan, options, parts)} {faint_note(scan.fitted, tissue)}".strip(), myelin
+        ),
+        _methods(scan.echoes.n_volumes, options, parts, given_b1="b1_unit" in scan.settings),
         details=[
             Section("T2 distribution", items=[_mean_distribution(scan, distribution, parts), *others]),
             Section("Quality of the fit", items=quality),
         ],
         references=[*_REFERENCES, *filter(None, [_WEIGHT_REFERENCES.get(options.reg)])],
+    )
+
+
+def _bias_note(scan: FittedScan, options: T2MapOptions, parts: T2PartOptions) -> str:
+    """Say how far regularisation has moved the fraction in this scan. It can be by half, and no residual shows it."""
+    sample, (start, end) = scan.sample, parts.myelin_window
+    if options.reg == "none" or sample.is_too_small:
+        return ""
+    ours = sample.values_of(scan.maps["myelin_fraction"])[sample.fit.voxels]
+    distribution = sample.visible(sample.fit, options.t2_range[0])
+    is_myelin = (start <= sample.t2_times) & (sample.t2_times <= end)
+    plain = 100 * distribution[:, is_myelin].sum(axis=1) / distribution.sum(axis=1)
+    both = np.isfinite(ours)
+    if not both.any():
+        return ""
+    return (
+        "Regularisation trades the fraction's noise for a bias, which grows with the scan's noise: in a sample of the "
+        f"tissue this map averages {ours[both].mean():.1f}%, and unregularised NNLS {plain[both].mean():.1f}%. "
+        "Compare only scans of like signal-to-noise ratio."
     )
 
 
@@ -95,7 +124,7 @@ def _example_fits(scan: FittedScan, distribution: ChunkedImage, options: T2MapOp
     figure, axes = plot_grid(2, len(voxels), wide=True, height=4.2, sharex=True, sharey="row", height_ratios=(2.5, 1))
     for voxel, (top, bottom) in zip(voxels, axes.T, strict=True):
         signal = scan.echoes.voxel(voxel)
-        basis = t2.epg_basis(len(signal), float(scan.maps["flip_angle"][voxel]), options)
+        basis = np.abs(signed_basis(len(signal), float(scan.maps["flip_angle"][voxel]), options.t2_times, options))
         curve, scale = basis @ distribution.voxel(voxel), 100 / signal.max()
         top.plot(times, scale * signal, ".", label="measured")
         top.plot(times, scale * curve, label="fitted")
@@ -114,12 +143,14 @@ def _methods(n_echoes: int, options: T2MapOptions, parts: T2PartOptions, *, give
     angle = f"estimated in each voxel from {options.min_flip_angle:g}° to 180°"
     if given_b1 or options.flip_angle is not None:
         angle = "taken from a B1 map" if given_b1 else f"fixed at {options.flip_angle:g}°"
+    penalty = "the weight of an l1 penalty" if options.reg_norm == "l1" else "the Tikhonov weight"
     weight = {
         "none": "without regularisation",
         "lcurve": "with a Tikhonov weight at the corner of the L-curve [4]",
         "gcv": "with a Tikhonov weight chosen by generalised cross-validation [4]",
-        "chi2": f"with the Tikhonov weight that raises the misfit by a factor of {options.chi2_factor}",
-        "mdp": f"with a Tikhonov weight from the discrepancy principle [4] at a noise level of {options.noise_level}",
+        "chi2": f"with {penalty} that raises the misfit by a factor of {options.chi2_factor}",
+        "mdp": f"with {penalty} from the discrepancy principle [4] at a noise level of {options.noise_level}",
+        "reginska": "with a Tikhonov weight chosen by Regińska's rule [4]",
     }[options.reg]
 
     def span(window: tuple[float, float]) -> str:

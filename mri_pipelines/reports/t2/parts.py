@@ -1,20 +1,24 @@
 """The report of the T2 pipeline, put together from one part for each method that ran.
 
-A method's module in this folder has a function ``report_part(scan, images, settings)``. It gets the `FittedScan`, the
-method's own images by the names of its interfaces' outputs, and the options that the images record.
+A method's module in this folder has a function ``report_part(scan, images)``. It gets the `FittedScan`, and the
+method's own images by the names of its interfaces' outputs. All chunks meet here, so it also makes the method's checks.
 """
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mri_pipelines.io.images.chunks import ChunkedImage
+from mri_pipelines.options import Settings
 from mri_pipelines.reports.figures import Mosaic
 from mri_pipelines.reports.page import Picture, Report, Section
+from mri_pipelines.t2.decays import Voxels
+from mri_pipelines.t2.echo_model.options import EchoTrainOptions, fixed_angle
+from mri_pipelines.t2.sample import TissueSample
 from mri_pipelines.voxels import Status, brighter_values
 
 Images = Mapping[str, ChunkedImage]
@@ -37,6 +41,19 @@ class FittedScan:
 
     echoes: ChunkedImage
     distribution_images: Images
+    settings: Settings  #: the options that the images record
+
+    @property
+    def has_given_angles(self) -> bool:
+        """Whether a B1 map or an option gave the refocusing angles."""
+        return "b1_unit" in self.settings or fixed_angle(EchoTrainOptions.from_settings(self.settings)) is not None
+
+    @cached_property
+    def sample(self) -> TissueSample:
+        """The voxels by which the scan and its maps are judged."""
+        inside, angles = self.maps["status"] != Status.OUTSIDE_MASK, self.maps["flip_angle"].__getitem__
+        train = EchoTrainOptions.from_settings(self.settings)
+        return TissueSample(inside, partial(values_at, self.echoes), angles if self.has_given_angles else None, train)
 
     @cached_property
     def maps(self) -> Maps:
@@ -68,6 +85,15 @@ class FittedScan:
 def maps_of(images: Images) -> Maps:
     """Read those of ``images`` that have one volume, as (x, y, z)."""
     return {name: next(image.volumes()) for name, image in images.items() if image.n_volumes == 1}
+
+
+def values_at(image: ChunkedImage, voxels: Voxels) -> NDArray[Any]:
+    """Read (voxels, volumes) of some voxels within the chunks."""
+    labels, positions = image.layout.labels[voxels], np.ravel_multi_index(voxels, image.grid.shape, order="F")
+    rows = np.empty((len(positions), image.n_volumes))
+    for label, (chunk, own) in enumerate(zip(image.chunks, image.layout.positions, strict=True), 1):
+        rows[labels == label] = chunk.rows(np.searchsorted(own, positions[labels == label]))
+    return rows
 
 
 def t2_report(parts: Sequence[ReportPart]) -> Report:

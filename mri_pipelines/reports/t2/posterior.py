@@ -2,16 +2,17 @@
 
 import numpy as np
 
-from mri_pipelines.options import Settings
 from mri_pipelines.reports.page import Picture, Section, Table, status_table, summary_table
 from mri_pipelines.reports.t2.parts import FittedScan, Images, ReportPart, maps_of
+from mri_pipelines.t2.methods.posterior.checks import judge_posterior
 from mri_pipelines.t2.methods.posterior.options import PosteriorOptions
 from mri_pipelines.voxels import Status
 
 
-def report_part(scan: FittedScan, images: Images, settings: Settings) -> ReportPart:
-    """Describe the posterior's mean and spread, and where its model fails."""
-    options, maps, mosaic = PosteriorOptions.from_settings(settings), maps_of(images), scan.mosaic
+def report_part(scan: FittedScan, images: Images) -> ReportPart:
+    """Judge and describe the posterior's mean and spread, and where its model fails."""
+    options, maps, mosaic = PosteriorOptions.from_settings(scan.settings), maps_of(images), scan.mosaic
+    judge_posterior(scan.sample, {**maps, "mean": maps["mean"] / 100}, options)
     fitted = scan.tissue & (maps["status"] == Status.FITTED)
     flagged, count = int(maps["unexplained"][fitted].sum()), int(fitted.sum())
     text = (

@@ -1,14 +1,15 @@
 """The spatial fit's part of the report."""
 
-from mri_pipelines.options import Settings
 from mri_pipelines.reports.page import Picture, Section, Table, status_table, summary_table
 from mri_pipelines.reports.t2.parts import FittedScan, Images, ReportPart, maps_of
+from mri_pipelines.t2.checks import judge_fitted
 from mri_pipelines.t2.methods.spatial.options import SpatialOptions
 
 
-def report_part(scan: FittedScan, images: Images, settings: Settings) -> ReportPart:
-    """Describe the spatial fit's fraction, and the weights and angles that it used."""
-    options, maps, mosaic = SpatialOptions.from_settings(settings), maps_of(images), scan.mosaic
+def report_part(scan: FittedScan, images: Images) -> ReportPart:
+    """Judge and describe the spatial fit's fraction, and the weights and angles that it used."""
+    options, maps, mosaic = SpatialOptions.from_settings(scan.settings), maps_of(images), scan.mosaic
+    judge_fitted("t2-spatial", scan.sample, maps["status"])
     text = "Each slice is fitted as a whole: neighbours are drawn together, unless their decays show an edge."
     weights = mosaic.draw(maps["weight"], "weight", colours="gray")
     angles = mosaic.draw(maps["flip_angle"], "refocusing angle (°)", colours="cividis")
@@ -25,13 +26,13 @@ def report_part(scan: FittedScan, images: Images, settings: Settings) -> ReportP
     weight = (
         f"of {options.spatial_weight:g}" if options.spatial_weight else "proportional to each slice's noise variance"
     )
-    is_given = "b1_unit" in settings or settings["flip_angle"] is not None
     blur = (
         f" Its refocusing angles came from echoes blurred by a Gaussian of σ = {options.spatial_angle_blur:g} voxels."
     )
     methods = (
         "In a spatially regularised fit, the Tikhonov term was replaced by the squared differences between the "
         f"normalised distributions of neighbours within a slice, with a weight {weight} that fell to zero between "
-        f"decays differing by more than about {options.spatial_edge:g} times the median.{blur * (not is_given)}"
+        f"decays differing by more than about {options.spatial_edge:g} times the median."
+        f"{blur * (not scan.has_given_angles)}"
     )
     return ReportPart(Section("Myelin water: spatial fit", text, items), methods)

@@ -12,7 +12,7 @@ from mri_pipelines.kernels.linalg.memory import aligned_zeros
 from mri_pipelines.kernels.runtime.jit import Floats
 from mri_pipelines.kernels.runtime.simd import LANES, padded
 from mri_pipelines.kernels.t2 import epg
-from mri_pipelines.t2.echo_model.options import EchoTrainOptions
+from mri_pipelines.t2.echo_model.options import LARGEST_RADIANS, EchoTrainOptions
 
 # The last of m echoes oscillates m times as the angle turns once, so a cell is this many degrees over m wide.
 # Its polynomials then err by about 1e-13.
@@ -61,12 +61,14 @@ def epg_curve(
     return np.abs(echoes[:, 0])
 
 
-def check_train(n_echoes: int, *angles: float) -> None:
-    """Raise `InputError` unless ``n_echoes`` is a count and ``angles`` are finite."""
+def check_train(n_echoes: int, *angles: float, lowest: float = np.inf) -> None:
+    """Raise `InputError` unless ``n_echoes`` is a count and ``angles`` are degrees, as any from ``lowest`` up is."""
     if not isinstance(n_echoes, numbers.Integral) or n_echoes < 1:
         raise InputError(f"n_echoes is {n_echoes!r}, but must be a whole number of at least 1.")
     if not np.isfinite(angles).all():
         raise InputError(f"Angles must be finite numbers of degrees, not {', '.join(map(str, angles))}.")
+    if small := [angle for angle in angles if 0 < angle <= LARGEST_RADIANS and angle < lowest]:
+        raise InputError(f"An angle is {small[0]:g}, which looks like radians or a ratio. Give it in degrees.")
 
 
 def signed_basis(n_echoes: int, angle: float, t2_times: ArrayLike, train: EchoTrainOptions) -> NDArray[np.float64]:

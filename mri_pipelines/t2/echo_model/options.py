@@ -11,6 +11,8 @@ from mri_pipelines.options import Options, option
 
 IN_SECONDS = "Times are in seconds: divide ms by 1000."
 LEAST_ECHOES = 4
+#: The model allows any angle, but no scan refocuses by so few degrees.
+LARGEST_RADIANS = 2 * math.pi
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,9 +21,7 @@ class EchoTrainOptions(Options):
 
     te: float = option("the spacing of the echoes", unit="s", above=0, below=0.5, hint=IN_SECONDS)
     dropped_echoes: int = option("echoes acquired before the first one given", default=0, at_least=0, at_most=64)
-    t1: float = option(
-        "the T1 assumed for stimulated echoes", default=1.0, unit="s", above=0, hint=IN_SECONDS, below=100
-    )
+    t1: float = option("the T1 assumed for stimulated echoes", default=1.0, unit="s", above=0, at_most=math.inf)
     control_angle: float = option(
         "the nominal angle of the refocusing pulses after the first",
         default=180.0,
@@ -44,6 +44,11 @@ class EchoTrainOptions(Options):
     )
 
     def _check(self) -> None:
+        if 100 <= self.t1 < math.inf:
+            raise InputError(f"`t1` is {self.t1:g}, but must be below 100 s, or inf for no decay. {IN_SECONDS}")
+        for name in ("flip_angle", "control_angle"):
+            if (angle := getattr(self, name)) is not None and angle <= LARGEST_RADIANS:
+                raise InputError(f"`{name}` is {angle:g}, which looks like radians or a ratio. Give it in degrees.")
         if -math.inf < self.threshold < 0:
             raise InputError(f"`threshold` is {self.threshold:g}, but must be at least 0, or -inf to fit all voxels.")
 
@@ -61,3 +66,8 @@ class EchoTrainOptions(Options):
             (n_echoes,) times after the excitation, in seconds.
         """
         return self.te * np.arange(self.dropped_echoes + 1, self.dropped_echoes + n_echoes + 1, dtype=np.float64)
+
+
+def fixed_angle(train: EchoTrainOptions) -> float | None:
+    """Return the refocusing angle of all voxels in degrees, or None if it is to be searched."""
+    return 180.0 if train.flip_angle is None and train.min_flip_angle == 180 else train.flip_angle

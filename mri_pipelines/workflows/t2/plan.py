@@ -1,7 +1,6 @@
 """From a multi-echo scan as the user gave it to a workflow that is ready to run."""
 
 import dataclasses
-import math
 
 from mri_pipelines.errors import InputError, collect_warnings, warn
 from mri_pipelines.io.acquisition.echoes import EchoTrain, read_echo_train
@@ -31,7 +30,6 @@ def plan_t2(scan: Scan, settings: Settings, destination: Destination, *, chunks:
         )
         chosen = _chosen_methods(settings | {"te": train.te}, train)
         facts = EchoTrainOptions.from_settings(settings | {"te": train.te})
-        _check_degrees(facts)
         _check_b1(scan, train.series.grid, facts, options)
         size = measure_scan(train.series, scan.mask, options, mask_volume=0)
     destination = record(destination, scan.files, notes)
@@ -56,13 +54,6 @@ def _chosen_methods(settings: Settings, train: EchoTrain) -> dict[str, list[Opti
                 named = ", ".join(f"`{name}`" for name in idle)
                 warn(f"Without `{method.name}`, these options have no effect: {named}.")
     return chosen
-
-
-def _check_degrees(facts: EchoTrainOptions) -> None:
-    """The model allows any angle, but no scan refocuses by a few degrees."""
-    for name in ("flip_angle", "control_angle"):
-        if (angle := getattr(facts, name)) is not None and angle <= 2 * math.pi:
-            raise InputError(f"`{name}` is {angle:g}, which looks like radians or a ratio. Give it in degrees.")
 
 
 def _check_b1(scan: Scan, grid: Grid, facts: EchoTrainOptions, options: T2WorkflowOptions) -> None:

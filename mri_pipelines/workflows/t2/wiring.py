@@ -9,6 +9,7 @@ from nipype import IdentityInterface, MapNode, Node, Workflow
 
 from mri_pipelines.interfaces.t2.inputs import FlipAngleMap, SplitEchoes
 from mri_pipelines.options import Options
+from mri_pipelines.t2.echo_model.options import EchoTrainOptions
 from mri_pipelines.workflows.nodes import Resources, Source, connect_mask, outputs_of
 from mri_pipelines.workflows.t2.options import T2WorkflowOptions
 
@@ -58,7 +59,8 @@ class Wiring:
         self._mask, self.made_masks = connect_mask(
             workflow, self._inputnode, options, resources, volumes=(volumes or [0])[:1]
         )
-        split = resources.reader(SplitEchoes(chunks=resources.chunks, **self._picks), "split")
+        train = self.options_of(EchoTrainOptions)
+        split = resources.reader(SplitEchoes.from_options(train, chunks=resources.chunks, **self._picks), "split")
         self._angles = self._connect_angles(split) if options.b1_unit else None
         #: Even shares of the masked voxels, for fits of one voxel at a time.
         self.voxels = self._connect_chunks(split, "merge", whole_slices=False)

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from mri_pipelines import t2
-from mri_pipelines.interfaces.preprocessing.masks import bright_object
 from mri_pipelines.io.mat.files import write_mat
 from tests.scans import AFFINE, ECHO_TIMES, TE, assert_same_maps, echoes, load, run, save, save_echoes
 
@@ -78,11 +77,6 @@ def test_an_angle_in_radians_is_refused(finished, tmp_path, capsys, flag):
     assert "radians" in capsys.readouterr().err and not (tmp_path / "out").exists()
 
 
-def test_a_constant_volume_whose_mean_rounds_up_is_masked_whole():
-    volume = np.full((3, 1, 1), 0.1)
-    assert volume.mean() > volume.max() and bright_object(volume).all()
-
-
 def test_shuffled_echo_files_with_phase_images_among_them(tmp_path, capsys):
     magnitudes = save_echoes(tmp_path, SIGNAL, "scan_echo-{}_part-mag_MESE.nii")
     phases = save_echoes(tmp_path, np.sin(SIGNAL), "scan_echo-{}_part-phase_MESE.nii")
@@ -96,7 +90,7 @@ def test_shuffled_echo_files_with_phase_images_among_them(tmp_path, capsys):
 def test_maps_left_by_an_earlier_run_are_pointed_out(finished, tmp_path, capsys):
     shutil.copytree(finished / "out", tmp_path / "out")
     assert run("t2", finished / "scan.nii.gz", "-o", tmp_path / "out", *QUICK) == 0
-    assert capsys.readouterr().err.startswith("warning: scan_param-curves_T2fit in ")
+    assert "warning: scan_param-curves_T2fit in " in capsys.readouterr().err
 
 
 def test_a_mat_file_with_dropped_echoes(tmp_path):

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from mri_pipelines import t2
-from mri_pipelines.errors import InputError
-from mri_pipelines.interfaces import SpatialT2Map, T2Posterior
+from mri_pipelines.errors import CheckWarning, InputError
+from mri_pipelines.interfaces import SpatialT2Map, T2Map, T2Posterior
 from mri_pipelines.workflows import init_t2_wf
 from tests.scans import assert_same_maps, load, run, save, save_echoes
 
@@ -122,3 +122,35 @@ def test_bad_input_is_refused_before_any_fit(echoes, words, message, tmp_path, c
 def test_the_two_fits_must_describe_one_scan():
     with pytest.raises(InputError, match=r"`te` is 0\.008 in t2map but 0\.01 in posterior"):
         init_t2_wf(t2map=OPTIONS, posterior=t2.PosteriorOptions(te=0.01))
+
+
+def test_verdicts_reach_the_sidecars_and_do_not_depend_on_the_chunks(tmp_path, capsys):
+    scan = save(tmp_path / "scan.nii", BRAIN.signal * np.where(np.arange(24) == 11, 1.3, 1))
+    checks = []
+    for chunks in (1, 3):
+        assert run("t2", scan, "-o", tmp_path / f"{chunks}", "--te", BRAIN.te, "--chunks", chunks, *QUICK) == 0
+        assert capsys.readouterr().err.count("It is echo 12 of 24") == 1
+        checks.append(json.loads((tmp_path / f"{chunks}/scan_MWFmap.json").read_text())["Checks"])
+    assert checks[0] == checks[1] and "t2-odd-echo" in [check["Name"] for check in checks[0] if check["Failed"]]
+    with pytest.warns(CheckWarning, match="echo 12 of 24"):
+        T2Map(in_file=str(scan), te=BRAIN.te).run(cwd=str(tmp_path))
+
+
+@pytest.mark.parametrize("interface", [T2Map, T2Posterior, SpatialT2Map])
+def test_the_interfaces_refuse_radians_and_a_gap_in_the_sidecars_times(interface, tmp_path):
+    scan, b1 = save(tmp_path / "scan.nii", BRAIN.signal), save(tmp_path / "b1.nii", np.radians(BRAIN.flip_angle))
+    for angle in ({"b1_file": str(b1)}, {"flip_angle": 2.8}):
+        with pytest.raises(InputError, match="radians"):
+            interface(in_file=str(scan), te=BRAIN.te, **angle).run(cwd=str(tmp_path))
+    save(scan, BRAIN.signal, EchoTime=np.delete(OPTIONS.times_of(25), 2).tolist())
+    with pytest.raises(InputError, match="an echo may be missing"):
+        interface(in_file=str(scan), te=BRAIN.te).run(cwd=str(tmp_path))
+
+
+def test_the_workflow_refuses_files_in_a_shells_order(tmp_path):
+    workflow = init_t2_wf(t2map=OPTIONS)
+    paths = save_echoes(tmp_path, BRAIN.signal, times=OPTIONS.times_of(24).tolist())
+    split = workflow.get_node("split").interface
+    split.inputs.in_files = list(map(str, paths))
+    with pytest.raises(InputError, match="the echoes are volumes 11, "):
+        split.run(cwd=str(tmp_path))

@@ -26,7 +26,7 @@ class T2MapOptions(EchoTrainOptions):
     dropped_echoes
         The number of echoes that were acquired before the first one given.
     t1
-        The T1 assumed for stimulated echoes, in seconds.
+        The T1 assumed for stimulated echoes, in seconds; ∞ for no longitudinal decay.
     control_angle
         The nominal angle of the refocusing pulses after the first, in degrees.
     flip_angle
@@ -39,7 +39,9 @@ class T2MapOptions(EchoTrainOptions):
         The number of log-spaced bins, and the T2 of the first and last in seconds.
     reg
         The rule for the Tikhonov weight: the corner of the L-curve, generalised cross-validation, a given rise of the
-        misfit (``chi2``), Morozov's discrepancy principle (``mdp``), or none.
+        misfit (``chi2``), Morozov's discrepancy principle (``mdp``), Regińska's rule, or none.
+    reg_norm
+        The penalty: μ²‖x‖² (``l2``), or, with ``chi2`` or ``mdp``, μ‖x‖₁ (``l1``), which keeps the peaks narrow.
     chi2_factor
         For ``chi2``, the factor by which the sum of squared residuals may grow.
     noise_level
@@ -52,7 +54,10 @@ class T2MapOptions(EchoTrainOptions):
 
     n_t2: int = option("the number of T2 bins", default=40, at_least=2, at_most=1000)
     t2_range: tuple[float, float] = option("T2 of the first and last bin", default=(0.01, 2.0), unit="s", above=0)
-    reg: Literal["none", "lcurve", "gcv", "chi2", "mdp"] = option("how the Tikhonov weight is chosen", default="lcurve")
+    reg: Literal["none", "lcurve", "gcv", "chi2", "mdp", "reginska"] = option(
+        "how the penalty's weight is chosen", default="lcurve"
+    )
+    reg_norm: Literal["l2", "l1"] = option("the penalty: l2 is Tikhonov's; l1 needs chi2 or mdp", default="l2")
     chi2_factor: float = option("for chi2: the factor by which the misfit may grow", default=1.02, above=1)
     noise_level: float | None = option(
         "for mdp: the noise's standard deviation, in the image's units", default=None, above=0
@@ -71,6 +76,10 @@ class T2MapOptions(EchoTrainOptions):
         t2_grid(self.t2_range, self.n_t2)
         if self.reg == "mdp" and self.noise_level is None:
             raise InputError("`reg=mdp` needs `noise_level`: the noise's standard deviation in the image's units.")
+        if self.reg_norm == "l1" and self.reg not in ("chi2", "mdp"):
+            raise InputError(f"`reg_norm=l1` works with `reg=chi2` or `reg=mdp`, but not with `reg={self.reg}`.")
+        if self.reg_norm == "l1" and self.reg == "chi2" and self.legacy:
+            raise InputError("`reg_norm=l1` has no legacy form of `reg=chi2`. Drop `legacy`.")
         if self.first_angles > len(self.search_angles):
             raise InputError(
                 f"`n_angles_min` is {self.n_angles_min}, but must be at most `n_angles`, {len(self.search_angles)}."

@@ -9,10 +9,13 @@ from numpy.typing import ArrayLike, NDArray
 
 from mri_pipelines.errors import InputError
 from mri_pipelines.t2.bins import t2_grid
+from mri_pipelines.t2.decays import bright_voxels
+from mri_pipelines.t2.methods.distribution.checks import judge_windows
 from mri_pipelines.t2.methods.distribution.options import T2PartOptions
 from mri_pipelines.voxels import STATUS_OUTPUT, Output, Status, map_voxels, real_array
 
 _NORMAL_90TH_CENTILE = 1.2815515655446
+_SOON = 0.02  # seconds
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,11 @@ def t2part(
     T2Parts
         Each window's share of the distribution, from 0 to 1, and its geometric mean T2 in seconds.
 
+    Warns
+    -----
+    CheckWarning
+        If the myelin window does not suit the distributions.
+
     References
     ----------
     MacKay A, Whittall K, Adler J, Li D, Paty D, Graeb D. Magn Reson Med 31 (1994) 673-677.
@@ -63,6 +71,25 @@ def t2part(
     >>> float(t2part([1, 0, 3], (0.02, 0.08)).myelin_fraction)
     0.25
     """
+    parts = divide_distributions(distribution, t2_range, options, mask=mask, threads=threads)
+    rows = np.atleast_2d(distribution)
+    t2_times = t2_grid(t2_range, rows.shape[-1])
+    # In the air, a fit explains noise by large amplitudes at the shortest T2, which are soon gone.
+    with np.errstate(all="ignore"):
+        voxels = bright_voxels(parts.status == Status.FITTED, lambda some: rows[some] @ np.exp(-_SOON / t2_times))
+        judge_windows(rows[voxels], t2_times, options)
+    return parts
+
+
+def divide_distributions(
+    distribution: ArrayLike,
+    t2_range: tuple[float, float],
+    options: T2PartOptions,
+    *,
+    mask: ArrayLike | None = None,
+    threads: int,
+) -> T2Parts:
+    """Do the same without the checks, for a chunk of a scan."""
     distribution = real_array(distribution, "distribution")
     if distribution.shape[-1] < 2:
         raise InputError(

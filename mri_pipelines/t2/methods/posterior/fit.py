@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mri_pipelines.errors import warn
 from mri_pipelines.kernels.runtime.jit import Floats, Integers
 from mri_pipelines.kernels.t2.posterior import summary
-from mri_pipelines.t2.decays import checked_inputs
+from mri_pipelines.t2.checks import inspect_scan, judge_myelin_support
+from mri_pipelines.t2.decays import checked_inputs, warn_if_none_fitted
+from mri_pipelines.t2.methods.posterior.checks import judge_posterior
 from mri_pipelines.t2.methods.posterior.options import PosteriorOptions
 from mri_pipelines.t2.methods.posterior.prior import ANGLE_STEP, Prior
 from mri_pipelines.t2.unregularised import UnregularisedFit, UnregularisedFitter
@@ -92,6 +93,11 @@ def posterior(
         The fraction's mean, standard deviation and 90% interval, and how well the model fits. A voxel is bad data
         as in `t2map`, and also if no positive distribution fits it.
 
+    Warns
+    -----
+    CheckWarning
+        As `t2map`; and if the data contradict the prior.
+
     References
     ----------
     The method is this package's own; the manual's page on myelin accuracy gives its prior and its errors. It sums over
@@ -106,13 +112,24 @@ def posterior(
     >>> fit.mean.shape == brain.mask.shape
     True
     """
+    options.check_echoes(checked_inputs(signal, b1, options)[0].shape[-1])
+    sample = inspect_scan(signal, options, b1, mask)
+    judge_myelin_support(sample)
+    fit = fit_posterior(signal, options, b1=b1, mask=mask, threads=threads)
+    judge_posterior(sample, vars(fit), options)
+    return fit
+
+
+def fit_posterior(
+    signal: ArrayLike, options: PosteriorOptions, *, b1: ArrayLike | None, mask: ArrayLike | None = None, threads: int
+) -> MyelinPosterior:
+    """Do the same without the checks, for a chunk of a scan."""
     inputs = checked_inputs(signal, b1, options)
     options.check_echoes(inputs[0].shape[-1])
     outputs = dict.fromkeys(_MAPS, Output()) | {"unexplained": Output((), bool, False), "status": STATUS_OUTPUT}
     fit = _Estimator(inputs[0].shape[-1], options, known_angle=len(inputs) > 1).fit
     maps = map_voxels(fit, inputs, outputs, mask=mask, threads=threads, label="Posterior", block_size=_BLOCK_SIZE)
-    if not (maps["status"] == Status.FITTED).any():
-        warn(f"No voxel was fitted: none in the mask is finite with a first echo above {options.threshold:g}.")
+    warn_if_none_fitted(maps["status"], options)
     return MyelinPosterior(**maps)
 
 

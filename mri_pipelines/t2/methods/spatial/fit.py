@@ -10,6 +10,7 @@ from scipy.ndimage import gaussian_filter
 from mri_pipelines.errors import InputError, warn
 from mri_pipelines.kernels.runtime.jit import Bytes, Floats, Integers
 from mri_pipelines.smoothing import Dictionaries, Graph, Problem, Team, grid_edges, minimise, start_team
+from mri_pipelines.t2.checks import inspect_scan, judge_fitted, judge_myelin_support
 from mri_pipelines.t2.decays import checked_inputs, usable_voxels, warn_if_none_fitted
 from mri_pipelines.t2.echo_model.basis import BasisCells
 from mri_pipelines.t2.methods.distribution.options import T2MapOptions
@@ -71,6 +72,11 @@ def spatial_t2map(
     -------
     SpatialT2Fit
         The distributions, with the angles and weights that were used. `t2part` gives the fractions.
+
+    Warns
+    -----
+    CheckWarning
+        As `t2map`.
     """
     inputs = checked_inputs(signal, b1, options)
     grid = inputs[0].shape[:-1]
@@ -99,9 +105,11 @@ def fit_masked(
     *,
     b1: NDArray[Any] | None,
     threads: int,
+    is_chunk: bool = False,
 ) -> SpatialT2Fit:
-    """Do the same for only the (voxels, echoes) of ``mask``, with the first axis running fastest as in a file."""
+    """Do the same for only the (voxels, echoes) of ``mask``, in file order. A chunk of a scan is not checked."""
     inputs, count = checked_inputs(signals, b1, options), len(signals)
+    sample = None if is_chunk else inspect_scan(signals, options, b1, None)
     fitter = _SliceFitter(signals.shape[1], options, spatial, known_angle=len(inputs) > 1)
     distribution, (angles, weights) = np.full((count, options.n_t2), np.nan), np.full((2, count), np.nan)
     fit = SpatialT2Fit(distribution, angles, weights, np.zeros(count, np.uint8), options.t2_times)
@@ -124,6 +132,9 @@ def fit_masked(
         warn(f"The spatial fit did not converge in {unfinished:,} voxels, which are left out. Lower `spatial_weight`.")
     else:
         warn_if_none_fitted(fit.status, options)
+    if sample:
+        judge_myelin_support(sample)
+        judge_fitted("t2-spatial", sample, fit.status)
     return fit
 
 

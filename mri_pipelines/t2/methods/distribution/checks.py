@@ -1,0 +1,96 @@
+"""Checks of whether the myelin window suits the distributions that it divides."""
+
+import dataclasses
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mri_pipelines.checks import LEAST_VOXELS, Check
+from mri_pipelines.t2.bins import main_t2
+from mri_pipelines.t2.methods.distribution.options import T2PartOptions
+
+if TYPE_CHECKING:
+    from mri_pipelines.t2.sample import TissueSample
+
+SATURATED = Check(
+    name="t2-fraction-high",
+    measure="the share of the tissue whose myelin water fraction is above 50%",
+    limit=0.4,
+    cause=(
+        "No tissue holds so much. The scan may be of gradient echoes, which decay by T2*; its echo times may be wrong; "
+        "or the T2 of all its water is short, as in fixed tissue."
+    ),
+    remedy="Check the sequence and `te`. For short T2, set `t2_range` and `myelin_window` by the mean distribution.",
+)
+EMPTY = Check(
+    name="t2-fraction-zero",
+    measure="the share of the tissue, fluid apart, that has no myelin water",
+    limit=0.9,
+    cause="Unless it truly has none, a 2D scan's slice profile or a first echo that is too dark has hidden it.",
+    remedy="Look at the first echoes of the fits, and compare the mean distribution with `myelin_window`.",
+)
+NEAR_WINDOW = Check(
+    name="t2-tissue-near-window",
+    measure="the share of the tissue whose main T2 lies in the myelin window or just beyond it",
+    limit=0.5,
+    cause="Tissue water then spills into the window and counts as myelin water, as at high field or in muscle.",
+    remedy="End `myelin_window` in the gap between the peaks of the mean distribution, if it has two.",
+)
+BEYOND_WINDOW = Check(
+    name="t2-beyond-window",
+    measure="the share of the water under 40 ms that lies beyond the myelin window",
+    limit=0.5,
+    unit="%",
+    cause="The window misses most short-T2 water, so the myelin water fraction reads too low.",
+    remedy="Use `myelin_window=(0, 0.04)` and `reg=chi2`, as is usual for brain at a spacing of 10 ms.",
+)
+
+_WIDEST_WINDOW = 0.04  # seconds; the latest end that is in common use
+_BRAIN_T2 = (0.055, 0.15)  # of the main pool; where it is shorter, it reaches under 40 ms itself
+_FLUID_T2 = 0.3
+_NO_MYELIN, _LEAST_BEYOND = 0.005, 0.03
+_CONFIRMING_SHARE = 1 / 3
+_ENOUGH_TO_CONFIRM = 400  # voxels; the averages of fewer are too noisy to vouch for a regularised fit
+_UNCONFIRMED_LIMIT = 0.95
+
+
+def judge_windows(
+    distributions: NDArray[np.floating],
+    t2_times: NDArray[np.float64],
+    options: T2PartOptions,
+    sample: "TissueSample | None" = None,
+) -> None:
+    """Judge the (voxels, bins) of bright voxels. If their decays are at hand, they are those of ``sample``."""
+    totals = distributions.sum(axis=1, dtype=np.float64)
+    fitted = np.isfinite(totals) & (totals > 0)
+    shares, (start, end) = distributions[fitted] / totals[fitted, np.newaxis], options.myelin_window
+    main, fraction = main_t2(shares, t2_times), shares[:, (start <= t2_times) & (t2_times <= end)].sum(axis=1)
+    if not SATURATED.judge_share(fraction > 0.5).failed:
+        NEAR_WINDOW.judge_share(main < min(1.7 * end, end + 0.017))
+    EMPTY.judge_share(fraction[main < _FLUID_T2] < _NO_MYELIN)
+
+    is_brain = (_BRAIN_T2[0] < main) & (main < _BRAIN_T2[1])
+    if end >= _WIDEST_WINDOW or is_brain.sum() < max(LEAST_VOXELS, len(main) / 4):
+        return
+    beyond = _share_beyond(t2_times, shares[is_brain], end)
+    if sample is None:
+        dataclasses.replace(BEYOND_WINDOW, limit=_UNCONFIRMED_LIMIT).judge(beyond)
+        return
+    # Regularisation can merge such water into the main peak, so the unregularised fit is asked too. In a noisy scan
+    # either can also spread the main peak under 40 ms, so averaged decays must confirm that water is there.
+    chosen = np.isin(sample.fit.voxels, np.flatnonzero(fitted)[is_brain])
+    unregularised = _share_beyond(sample.t2_times, sample.visible(sample.fit)[chosen], end)
+    beyond = max(beyond, unregularised) if chosen.sum() >= _ENOUGH_TO_CONFIRM else unregularised
+    averaged = _share_beyond(sample.t2_times, sample.visible(sample.fit_averages(chosen)), end, _LEAST_BEYOND / 2)
+    BEYOND_WINDOW.judge(beyond if averaged > _CONFIRMING_SHARE else min(beyond, averaged))
+
+
+def _share_beyond(
+    t2_times: NDArray[np.float64], distributions: NDArray[np.float64], end: float, least: float = _LEAST_BEYOND
+) -> float:
+    """Return how much of the short-T2 water of (voxels, bins) lies beyond ``end``; 0 if under ``least`` of all."""
+    shares = (distributions / distributions.sum(axis=1, keepdims=True)).sum(axis=0) / max(len(distributions), 1)
+    short = shares[t2_times <= _WIDEST_WINDOW].sum()
+    beyond = short - shares[t2_times <= end].sum()
+    return float(beyond / short) if beyond > least else 0.0

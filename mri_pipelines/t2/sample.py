@@ -1,0 +1,83 @@
+"""A sample of a scan's tissue, by which the scan and its maps are judged.
+
+Air would swamp any share of voxels, and a regularised fit leaves a pattern in its residuals by design. So the checks
+look at about a thousand bright voxels, fitted by unregularised NNLS whichever method makes the maps.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mri_pipelines.checks import LEAST_VOXELS
+from mri_pipelines.kernels.runtime.jit import Floats
+from mri_pipelines.t2.bins import main_t2
+from mri_pipelines.t2.decays import Voxels, bright_voxels
+from mri_pipelines.t2.echo_model.options import EchoTrainOptions
+from mri_pipelines.t2.unregularised import T2_TIMES, UnregularisedFit, UnregularisedFitter
+
+_AVERAGED_VOXELS = 64
+
+
+class TissueSample:
+    """The bright voxels of a mask. ``read_echoes`` and ``read_angles`` (degrees, if known) return those of `Voxels`."""
+
+    def __init__(
+        self,
+        inside: NDArray[np.bool_],
+        read_echoes: Callable[[Voxels], NDArray[Any]],
+        read_angles: Callable[[Voxels], NDArray[Any]] | None,
+        train: EchoTrainOptions,
+    ) -> None:
+        self.train, self.t2_times = train, T2_TIMES
+        self.voxels = bright_voxels(inside, lambda voxels: np.fmax.reduce(read_echoes(voxels), axis=1))
+        self.echoes = np.array(read_echoes(self.voxels), np.float64, order="C")
+        self.given_angles = np.array(read_angles(self.voxels), np.float64) if read_angles else None
+
+    def values_of(self, volume: NDArray[Any]) -> NDArray[Any]:
+        """Return the sample's values of a map on the scan's grid."""
+        return np.asarray(np.atleast_1d(volume)[self.voxels])
+
+    @property
+    def is_too_small(self) -> bool:
+        """Whether too few voxels can be fitted to say anything of the scan."""
+        return len(self.echoes) < LEAST_VOXELS or len(self.fit.voxels) < LEAST_VOXELS
+
+    @cached_property
+    def fit(self) -> UnregularisedFit:
+        """The sample's fit."""
+        return self._fit(self.echoes, self.given_angles)
+
+    @cached_property
+    def main_t2(self) -> Floats:
+        """The T2 of the largest pool of water in each fitted voxel, in seconds."""
+        return main_t2(self.visible(self.fit), self.t2_times)
+
+    def visible(self, fit: UnregularisedFit, shortest: float | None = None) -> Floats:
+        """Return a fit's distributions, with water under ``shortest`` counted as what gives its signal at that T2.
+
+        A T2 far shorter than the first echo's time, which is the default, turns a little noise into much water.
+        """
+        first = self.train.times_of(1)[0]
+        return np.asarray(fit.distribution * np.exp(np.minimum(first / (shortest or first) - first / self.t2_times, 0)))
+
+    def fit_averages(self, chosen: NDArray[np.bool_]) -> UnregularisedFit:
+        """Fit a few averages of the decays that are ``chosen`` among the fitted ones, each of nearby voxels.
+
+        Averages hold little noise, so they show where the water lies when single voxels cannot.
+        """
+        voxels = self.fit.voxels[chosen]
+        groups = [group for group in np.array_split(voxels, max(len(voxels) // _AVERAGED_VOXELS, 1)) if len(group)]
+        decays = np.array([(self.echoes[group] / len(group)).sum(axis=0) for group in groups])
+        given = self.given_angles
+        angles = None if given is None else np.array([given[group].mean() for group in groups])
+        return self._fit(decays.reshape(-1, self.echoes.shape[1]), angles)
+
+    @cached_property
+    def _fitter(self) -> UnregularisedFitter:
+        return UnregularisedFitter(self.echoes.shape[1], self.train, known_angle=self.given_angles is not None)
+
+    def _fit(self, echoes: Floats, angles: Floats | None) -> UnregularisedFit:
+        return self._fitter.fit(echoes.copy(), None if angles is None else angles.copy())
