@@ -1,22 +1,28 @@
-"""Opening a page in headless Chromium, with no network."""
+"""Pages in headless Chromium, with no network."""
 
-import subprocess
+from contextlib import contextmanager
 
-_OFFLINE = (
-    "--host-resolver-rules=MAP * ~NOTFOUND",
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-    "--disable-quic",
-    "--no-first-run",
-)
+from playwright.sync_api import sync_playwright
+
+_OFFLINE = ("--host-resolver-rules=MAP * ~NOTFOUND", "--disable-quic", "--disable-gpu")
 
 
-def open_page(chromium, page, profile):
-    """Return the document as the browser built it, and its console's lines."""
-    flags = ("--headless", "--no-sandbox", "--disable-gpu", f"--user-data-dir={profile}", "--enable-logging=stderr")
-    shown = subprocess.run(
-        [chromium, *flags, *_OFFLINE, "--dump-dom", page.as_uri()], capture_output=True, text=True, timeout=180
-    )
-    assert shown.returncode == 0, shown.stderr
-    return shown.stdout, [line for line in shown.stderr.splitlines() if ":CONSOLE" in line]
+@contextmanager
+def opened(chromium, path, *, scripts=True):
+    """Yield a page, and the list of all that it says on its console, throws, or asks for beyond files."""
+    with sync_playwright() as driver:
+        browser = driver.chromium.launch(executable_path=chromium, args=_OFFLINE)
+        page, said = browser.new_page(java_script_enabled=scripts, offline=True), []
+        page.set_default_timeout(60_000)
+        page.on("console", lambda message: said.append(message.text))
+        page.on("pageerror", lambda error: said.append(str(error)))
+        page.on("request", lambda request: request.url.startswith(("file:", "data:")) or said.append(request.url))
+        page.goto(path.as_uri())
+        yield page, said
+        browser.close()
+
+
+def open_page(chromium, path, profile=None):
+    """Return the document as the browser built it, and all that it said."""
+    with opened(chromium, path) as (page, said):
+        return page.content(), said

@@ -28,7 +28,7 @@ def code_version() -> str:
     root = Path(mri_pipelines.__file__).parent
     digest = xxhash.xxh3_64()
     for path in sorted(root.rglob("*")):
-        if path.suffix in (".py", ".html", ".css"):
+        if path.suffix in (".py", ".html", ".css", ".js"):
             digest.update(path.relative_to(root).as_posix().encode() + path.read_bytes())
     return f"{mri_pipelines.__version__}+{digest.hexdigest()}"
 

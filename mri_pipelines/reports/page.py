@@ -1,6 +1,8 @@
-"""The HTML page: one file, with no script and nothing to fetch. All text in it is escaped."""
+"""The HTML page: one file with nothing to fetch, which can be read without its script. All text in it is escaped."""
 
 import base64
+import functools
+import hashlib
 import io
 import re
 from collections.abc import Mapping, Sequence
@@ -17,12 +19,15 @@ from numpy.typing import NDArray
 from mri_pipelines import __version__
 from mri_pipelines.checks import Verdict
 from mri_pipelines.io.atomic import PathLike
+from mri_pipelines.reports.mosaic import MapImage
 from mri_pipelines.voxels import Status
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_ARTICLE = re.compile(r"<article>.*</article>", re.DOTALL)
+    from mri_pipelines.reports.overview import Overview
+
+_PAGE = re.compile(r"<title>(?P<title>.*?)</title>.*?(?P<article><article>.*</article>)", re.DOTALL)
 _STATUS_NAMES = {
     Status.FITTED: "fitted",
     Status.BAD_DATA: "skipped: bad or no signal",
@@ -33,17 +38,19 @@ _STATUS_NAMES = {
 
 @dataclass(frozen=True)
 class Picture:
-    """A drawn figure. A ``wide`` one takes the page's width; the others stand two abreast."""
+    """A map, or a plot as PNG. A ``wide`` one takes the page's width; the others stand two abreast."""
 
-    png: bytes
+    content: MapImage | bytes
     caption: str
     wide: bool
 
     @classmethod
-    def of(cls, figure: "Figure", caption: str, *, wide: bool = False) -> "Picture":
-        """Draw a matplotlib figure."""
+    def of(cls, figure: "Figure | MapImage", caption: str, *, wide: bool = False) -> "Picture":
+        """Give a map or a matplotlib figure its caption."""
+        if isinstance(figure, MapImage):
+            return cls(figure, caption, wide)
         stream = io.BytesIO()
-        figure.savefig(stream, format="png", dpi=130, metadata={"Software": None}, pil_kwargs={"compress_level": 3})
+        figure.savefig(stream, format="png", dpi=110, metadata={"Software": None}, pil_kwargs={"compress_level": 3})
         return cls(stream.getvalue(), caption, wide)
 
 
@@ -66,11 +73,12 @@ class Table:
 
 @dataclass(frozen=True)
 class Section:
-    """A heading, a paragraph, and pictures and tables."""
+    """A heading, a paragraph, and pictures and tables. A ``folded`` one shows only its heading at first."""
 
     title: str
     text: str = ""
     items: Sequence[Picture | Table] = ()
+    folded: bool = False
 
 
 @dataclass(frozen=True)
@@ -85,6 +93,7 @@ class Report:
     notes: Sequence[str] = ()
     options: Mapping[str, Any] = field(default_factory=dict)
     verdicts: Sequence[Verdict] = ()
+    overview: "Overview | None" = None
 
 
 def status_table(statuses: Mapping[str, NDArray[Any]]) -> Table:
@@ -112,15 +121,41 @@ def faint_note(fitted: NDArray[np.bool_], shown: NDArray[np.bool_]) -> str:
 
 def write_report(path: PathLike, report: Report, included: Sequence[PathLike] = ()) -> None:
     """Write a report, followed by the content of ``included`` pages that this function wrote."""
-    pages = (_ARTICLE.search(Path(page).read_text(encoding="utf-8")) for page in included)
+    pages = (_PAGE.search(Path(page).read_text(encoding="utf-8")) for page in included)
+    script = (Path(__file__).parent / "templates" / "viewer.js").read_text(encoding="utf-8")
+    name = f"{report.title} {report.scan}".encode(errors="replace")
+    text = (
+        _templates()
+        .get_template("page.html")
+        .render(
+            report=report,
+            version=__version__,
+            included=[{part: Markup(html) for part, html in found.groupdict().items()} for found in pages if found],
+            anchor=f"report-{hashlib.sha256(name).hexdigest()[:8]}",  # several reports may come to share a page
+            script=Markup(script),
+            script_digest=_base64(hashlib.sha256(script.encode()).digest()),  # the page allows no other script
+        )
+    )
+    Path(path).write_text(text, encoding="utf-8", errors="replace")
+
+
+@functools.cache
+def _templates() -> jinja2.Environment:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("mri_pipelines.reports"), autoescape=True, trim_blocks=True, lstrip_blocks=True
     )
-    environment.filters |= {"cell": _cell, "base64": lambda data: base64.b64encode(data).decode(), "quote": quote}
-    text = environment.get_template("page.html").render(
-        report=report, version=__version__, included=[Markup(found[0]) for found in pages if found]
-    )
-    Path(path).write_text(text, encoding="utf-8", errors="replace")
+    environment.filters |= {"cell": _cell, "brief": brief, "base64": _base64, "quote": quote}
+    return environment
+
+
+def brief(value: float) -> str:
+    """Return a number to three digits, without an exponent unless it is very large or small."""
+    rounded = float(f"{value:.3g}")
+    return f"{rounded:,.0f}" if 1000 <= abs(rounded) < 1e7 else f"{rounded:g}"
+
+
+def _base64(data: bytes) -> str:
+    return base64.b64encode(data).decode()
 
 
 def _cell(value: Any) -> str:
