@@ -25,17 +25,17 @@ def gradient_fields(
 
     Unless the table ``needs_directions``, it may hold trace images, which have none. There is then no ``bt``.
     """
-    b = checked_bvals(bvals)
-    vectors, shape = _one_vector_a_row(bvecs, len(b)), checked_shapes(b_delta, len(b))
+    stated = checked_bvals(bvals)
+    vectors, shape = _one_vector_a_row(bvecs, len(stated)), checked_shapes(b_delta, len(stated))
     length = np.hypot.reduce(vectors, axis=1)
     directed = np.isfinite(length) & (length > 0)
-    b = true_bvals(b, length, (b > options.b0_threshold) & (shape != 0), options.scale_b)
+    b = true_bvals(stated, length, (stated > options.b0_threshold) & (shape != 0), options.scale_b)
     unit = np.divide(vectors, length[:, None], out=np.zeros_like(vectors), where=directed[:, None])
 
     weighted = b > options.b0_threshold
     traces = weighted & (shape != 0) & ~directed
-    # Among directed volumes with no b = 0 volume, zero vectors could as well be the b = 0 volumes.
-    is_ambiguous = bool(weighted.all() and directed.any())
+    # Where lengths scale b, or there is no b = 0 volume, zero vectors could as well be b = 0 volumes.
+    is_ambiguous = bool(directed.any() and (weighted.all() or (b != stated).any()))
     if needs_directions or is_ambiguous:
         refuse_undirected(traces, vectors, options.b0_threshold, suggest_scaling=is_ambiguous)
     if traces.any():

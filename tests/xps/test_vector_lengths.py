@@ -58,9 +58,10 @@ def test_a_zero_vector_at_the_nominal_b_is_a_b0_volume(scale_b):
     np.testing.assert_allclose(bvals_read([4000] * 16, PLAYED, "zero in volumes 1 to 4", scale_b=scale_b), TRUE_B)
 
 
+@pytest.mark.filterwarnings("ignore:.*multiplied")
 def test_a_zero_vector_that_could_be_a_trace_image_needs_the_users_word():
     for bvals, bvecs, true in (([4000] * 16, UNIT, NOMINAL), ([0] + [4000] * 15, PLAYED, TRUE_B)):
-        with pytest.raises(InputError, match="trace image"):
+        with pytest.raises(InputError, match=r"trace image.*use `scale_b`"):
             Xps.from_gradients(bvals, bvecs)
         np.testing.assert_allclose(bvals_read(bvals, bvecs, "b was taken to be 0", scale_b=True), true)
     with pytest.raises(InputError, match=r"volume 17: .*set its b to 0\.$"):
