@@ -15,7 +15,9 @@ def build_parser() -> Parser:
         "Fit the diffusion models that the acquisition supports, and map their measures. The images should already be "
         "corrected for motion and distortion. Tables and JSON sidecars are found beside them unless named.",
     )
-    parser.add_argument("images", nargs="+", type=Path, metavar="IMAGE", help="a 4D image, or one image a series")
+    parser.add_argument(
+        "images", nargs="+", type=Path, metavar="IMAGE", help="a 4D image, one image a series, or DICOM"
+    )
     add_scan_arguments(parser)
     for flag, meaning in (
         ("--bval", "b-values in s/mm²"),

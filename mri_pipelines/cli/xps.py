@@ -3,11 +3,13 @@
 import argparse
 import logging
 import re
+import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mri_pipelines.cli.arguments import Parser, add_option_groups, add_options, given_settings
+from mri_pipelines.cli.dicom import add_series_argument
 from mri_pipelines.cli.main import quieten
 from mri_pipelines.errors import InputError, blame
 from mri_pipelines.flags import add_flags, flag_of
@@ -19,7 +21,7 @@ if TYPE_CHECKING:
 
 _log = logging.getLogger("mri_pipelines")
 _LEAST_SI_B = 1e5
-_SOURCE_HELP = "an xps file, or an image with its xps, gdir, bval and bvec or sidecar beside it"
+_SOURCE_HELP = "an xps file, or an image with its xps, gdir, bval and bvec or sidecar beside it, or DICOM"
 
 
 def build_parser() -> Parser:
@@ -36,6 +38,7 @@ def build_parser() -> Parser:
     def action(name: str, meaning: str, *, sources: Any = 1, writes: bool = True) -> argparse.ArgumentParser:
         command = actions.add_parser(name, help=meaning, description=meaning, allow_abbrev=False)
         command.add_argument("sources", nargs=sources, type=Path, metavar="SOURCE", help=_SOURCE_HELP)
+        add_series_argument(command)
         if writes:
             output = "an image (.nii, .nii.gz), whose xps is written beside it, or an xps alone (.mat)"
             command.add_argument("-o", "--output", type=Path, required=name in ("merge", "subsample"), help=output)
@@ -78,23 +81,38 @@ def _add_make_arguments(make: argparse.ArgumentParser) -> None:
 def main(words: Sequence[str]) -> int:
     """Run the command."""
     arguments = build_parser().parse_args(words)
-    add_flags({name: flag_of(name) for name in describe_all([GradientOptions, PowderOptions])})
+    add_flags({name: flag_of(name) for name in ("series", *describe_all([GradientOptions, PowderOptions]))})
+    if getattr(arguments, "quiet", False):
+        quieten()
+    from mri_pipelines.io.dicom.conversion import convert_dicom
+    from mri_pipelines.io.dicom.scans import needs_conversion
+
+    sources = arguments.sources if isinstance(arguments.sources, list) else list(filter(None, [arguments.sources]))
+    if not sources or not needs_conversion(sources, arguments.series):
+        return _run(arguments, sources)
+    if arguments.action != "show" and arguments.output is None:
+        raise InputError(f"{sources[0]} is DICOM, so the result has no name yet. Give --output NAME.nii.gz.")
+    with tempfile.TemporaryDirectory(prefix="mri-pipelines-") as folder:
+        return _run(arguments, convert_dicom(sources, folder, series=arguments.series))
+
+
+def _run(arguments: argparse.Namespace, sources: Sequence[Path]) -> int:
     from mri_pipelines.io.acquisition import xps_tables
     from mri_pipelines.io.acquisition import xps_with_images as acquisitions
 
-    if arguments.action == "show":
-        xps = acquisitions.read_acquisition(arguments.sources[0]).xps
-        with blame(arguments.sources[0]):
-            fields = arguments.fields
-            print(xps_tables.field_table(xps, fields) if fields else xps_tables.summary(xps, arguments.volumes))
-        return 0
-    if arguments.quiet:
-        quieten()
     if arguments.action == "make":
-        result, default = _make(arguments)
+        if len(sources) > 1:
+            raise InputError(f"The DICOM series has {len(sources)} images. Join them by mri-pipelines xps merge first.")
+        result, default = _make(arguments, sources[0] if sources else None)
     else:
-        parts = [acquisitions.read_acquisition(source) for source in arguments.sources]
-        result, default = _rearrange(arguments, parts), acquisitions.powder_path(arguments.sources[0])
+        parts = [acquisitions.read_acquisition(source) for source in sources]
+        with blame(arguments.sources[0]):
+            whole = acquisitions.merge(parts)
+            if arguments.action == "show":
+                xps, fields = whole.xps, arguments.fields
+                print(xps_tables.field_table(xps, fields) if fields else xps_tables.summary(xps, arguments.volumes))
+                return 0
+            result, default = _rearrange(arguments, whole), acquisitions.powder_path(sources[0])
     if (output := arguments.output or default) is None:
         raise InputError("There is no image to name the xps after. Give --output NAME_xps.mat.")
     written = result.write(output)
@@ -102,7 +120,7 @@ def main(words: Sequence[str]) -> int:
     return 0
 
 
-def _make(arguments: argparse.Namespace) -> tuple["Acquisition", Path | None]:
+def _make(arguments: argparse.Namespace, source: Path | None) -> tuple["Acquisition", Path | None]:
     from mri_pipelines.io.acquisition.tables import XPS_ENDING
     from mri_pipelines.io.acquisition.xps_recipe import Recipe
     from mri_pipelines.io.acquisition.xps_with_images import is_xps_file
@@ -110,19 +128,15 @@ def _make(arguments: argparse.Namespace) -> tuple["Acquisition", Path | None]:
 
     flags = {name: getattr(arguments, name) for name in Recipe.__annotations__ if name != "options"}
     recipe = Recipe(**flags, options=GradientOptions.from_settings(given_settings(arguments)))
-    source = arguments.sources
     return recipe.make(source), path_beside(source, XPS_ENDING) if source and not is_xps_file(source) else None
 
 
-def _rearrange(arguments: argparse.Namespace, parts: list["Acquisition"]) -> "Acquisition":
-    from mri_pipelines.io.acquisition.xps_with_images import merge
-
-    with blame(arguments.sources[0]):
-        if arguments.action == "merge":
-            return merge(parts)
-        if arguments.action == "powder":
-            return parts[0].powder_average(PowderOptions.from_settings(given_settings(arguments)))
-        return parts[0].subsample(_selection(arguments, parts[0]), also_read=[arguments.keep] if arguments.keep else [])
+def _rearrange(arguments: argparse.Namespace, whole: "Acquisition") -> "Acquisition":
+    if arguments.action == "merge":
+        return whole
+    if arguments.action == "powder":
+        return whole.powder_average(PowderOptions.from_settings(given_settings(arguments)))
+    return whole.subsample(_selection(arguments, whole), also_read=[arguments.keep] if arguments.keep else [])
 
 
 def _selection(arguments: argparse.Namespace, acquisition: "Acquisition") -> list[int]:

@@ -1,0 +1,1 @@
+"""DICOM: finding the series that a user means, and converting them by dcm2niix."""
