@@ -68,7 +68,9 @@ class SplitVoxels(Interface):
         """Check or refuse the whole scan before any fit. Warnings and verdicts from here reach every result."""
 
 
-class _MergeVoxelsInputSpec(DynamicTraitedSpec, InputSpec):
+class _MergeVoxelsInputSpec(InputSpec, DynamicTraitedSpec):
+    # Nipype's class comes last, or names that any other dynamic spec was once asked for would hide our traits.
+    _ = traits.Python()  # takes the fields that are added later
     layout_file = File(exists=True, mandatory=True, desc="each voxel's chunk, from SplitVoxels")
 
 
