@@ -6,7 +6,8 @@ import logging
 from collections.abc import Sequence
 
 from mri_pipelines.cli.main import quieten
-from mri_pipelines.compat.dmrilab.commands import ATTI2HYDIDSI, MICRO2MOMENTS, errors_naming_flags
+from mri_pipelines.compat.dmrilab.commands import ATTI2HYDIDSI, FLAGS_OF_OPTIONS, MICRO2MOMENTS
+from mri_pipelines.flags import add_flags
 
 _COMMANDS = {command.name: command for command in (ATTI2HYDIDSI, MICRO2MOMENTS)}
 _log = logging.getLogger("mri_pipelines")
@@ -21,8 +22,8 @@ def main(arguments: Sequence[str]) -> int:
     files, flags = command.parse(words)
     if flags["--quiet"]:
         quieten()
-    with errors_naming_flags():
-        written = importlib.import_module(f"mri_pipelines.compat.dmrilab.{command.name}").run(files, flags)
+    add_flags(FLAGS_OF_OPTIONS)
+    written = importlib.import_module(f"mri_pipelines.compat.dmrilab.{command.name}").run(files, flags)
     _log.info("Wrote %s", " ".join(written))
     return 0
 

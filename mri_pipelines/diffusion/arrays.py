@@ -27,3 +27,8 @@ def without_failures(results: dict[str, NDArray[np.float64]], status: NDArray[np
 def as_matrices(tensors: NDArray[np.float64]) -> NDArray[np.float64]:
     """Turn components (..., 6) into symmetric matrices (..., 3, 3)."""
     return tensors[..., [[0, 1, 2], [1, 3, 4], [2, 4, 5]]]
+
+
+def as_design(btensors: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Turn b-tensors (..., 3, 3) into rows (..., 6) whose product with a tensor's components is B : D."""
+    return btensors[..., *np.triu_indices(3)] * np.array([1.0, 2.0, 2.0, 1.0, 2.0, 1.0])

@@ -56,8 +56,28 @@ def phantom(
 ) -> DiffusionPhantom:
     """Simulate a ring of fibres crossed by two straight bundles, one of which leaves the plane, with Rician noise.
 
-    Each of ``shells`` (s/mm²) has ``n_directions`` of its own, and a b = 0 volume comes with every 15 weighted ones.
-    ``snr`` is the bundles' b = 0 signal over the noise level; it may be infinite.
+    Parameters
+    ----------
+    shape
+        The voxels along each axis. They are 2 mm wide.
+    shells
+        The b-values, in s/mm². A b = 0 volume comes with every 15 weighted ones.
+    n_directions
+        The directions of each shell, which are its own.
+    snr
+        The bundles' b = 0 signal over the noise level. It may be infinite.
+    seed
+        Of the noise.
+
+    Returns
+    -------
+    DiffusionPhantom
+        The scan and its acquisition, with the true directions, diffusivities and five indices.
+
+    Examples
+    --------
+    >>> phantom((16, 16, 1)).dwi.shape
+    (16, 16, 1, 103)
     """
     if len(shape) != 3 or min(shape) < 1 or n_directions < 1 or not snr > 0:
         raise InputError("A phantom needs three positive sizes, at least one direction and a positive snr.")

@@ -1,11 +1,14 @@
 """The options that all diffusion models share. Each model has its own in ``models/*/options.py``."""
 
+import dataclasses
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
-from mri_pipelines.errors import InputError
-from mri_pipelines.options import Options, option
+from mri_pipelines.errors import InputError, warn
+from mri_pipelines.options import Options, Settings, describe, option
 from mri_pipelines.xps.options import b0_threshold_option
+
+_Options = TypeVar("_Options", bound=Options)
 
 
 def diffusion_time_option() -> Any:
@@ -45,7 +48,7 @@ class AttenuationOptions(Options):
     def _check(self) -> None:
         low, high = self.attenuation_range
         if low >= high:
-            raise InputError(f"attenuation_range is {low:g} to {high:g}; its lower limit must be below its upper.")
+            raise InputError(f"`attenuation_range` is {low:g} to {high:g}; its lower limit must be below its upper.")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,3 +58,19 @@ class ShellOptions(AttenuationOptions):
     shell_gap: float = option(
         "a larger gap between b-values starts a new shell", default=50.0, unit="s/mm²", at_least=0
     )
+
+
+def inheriting(options: _Options, earlier: Settings) -> _Options:
+    """Return a step's options, with the values that an ``earlier`` step ran with in place of their defaults.
+
+    A value that was set otherwise is kept, with a warning if the earlier step had another.
+    """
+    inherited = {}
+    for name, described in describe(type(options)).items():
+        if name not in earlier or (before := described.checked(earlier[name])) == (own := getattr(options, name)):
+            continue
+        if own == described.default:
+            inherited[name] = before
+        elif before is not None:
+            warn(f"`{name}` is {own} here, but was {before} in the fit that this step builds on.")
+    return dataclasses.replace(options, **inherited)

@@ -23,7 +23,7 @@ UNIT_MASS = 1 / math.sqrt(4 * math.pi)
 def sh_count(sh_order: int) -> int:
     """Return the number of coefficients up to an even degree, or raise `InputError`."""
     if sh_order not in range(0, MAX_SH_ORDER + 1, 2):
-        raise InputError(f"sh_order is {sh_order!r}, but must be an even number from 0 to {MAX_SH_ORDER}.")
+        raise InputError(f"`sh_order` is {sh_order!r}, but must be an even number from 0 to {MAX_SH_ORDER}.")
     return int(sh_order + 1) * int(sh_order + 2) // 2
 
 
@@ -50,9 +50,26 @@ def legendre_at_zero(degrees: NDArray[np.int64]) -> NDArray[np.float64]:
 
 
 def sh_basis(directions: ArrayLike, sh_order: int) -> NDArray[np.float64]:
-    """Evaluate the basis along ``directions`` (..., 3), of any length, as (..., coefficients).
+    """Evaluate the spherical harmonics in which every ODF here is given.
 
-    ``coefficients @ sh_basis(directions, sh_order).T`` samples an ODF.
+    The basis is dMRI-Lab's, and DIPY's ``descoteaux07`` with ``legacy=False``.
+
+    Parameters
+    ----------
+    directions
+        (..., 3) vectors of any length.
+    sh_order
+        The highest degree, which is even.
+
+    Returns
+    -------
+    numpy.ndarray
+        (..., coefficients), so that ``odf @ sh_basis(directions, sh_order).T`` samples an ODF.
+
+    Examples
+    --------
+    >>> sh_basis([0, 0, 1], 8).shape
+    (45,)
     """
     vectors = np.asarray(directions, dtype=np.float64)
     if vectors.shape[-1:] != (3,):
@@ -90,11 +107,22 @@ def hemisphere(count: int) -> NDArray[np.float64]:
 
 
 def convert_sh(coefficients: ArrayLike, basis: ShBasis, *, rotation: ArrayLike | None = None) -> NDArray[Any]:
-    """Express our coefficients (..., count) in another basis, and in other axes if ``rotation`` is given.
+    """Express an ODF in another basis of spherical harmonics, and in other axes.
 
-    ``basis`` is ``"descoteaux07"`` (ours), ``"dipy"`` (DIPY's default: ``descoteaux07`` with ``legacy=True``) or
-    ``"mrtrix"`` (DIPY's ``tournier07`` with ``legacy=False``). ``rotation`` is an orthogonal 3 × 3 matrix, which
-    may mirror: a peak along v moves to ``rotation @ v``. Single precision stays single.
+    Parameters
+    ----------
+    coefficients
+        (..., count) in the basis of `sh_basis`.
+    basis
+        ``"descoteaux07"`` (the same), ``"dipy"`` (DIPY's default: ``descoteaux07`` with ``legacy=True``) or
+        ``"mrtrix"`` (DIPY's ``tournier07`` with ``legacy=False``).
+    rotation
+        An orthogonal 3 × 3 matrix, which may mirror: a peak along v moves to ``rotation @ v``.
+
+    Returns
+    -------
+    numpy.ndarray
+        (..., count). Single precision stays single.
     """
     values = real_array(coefficients, "The ODF")
     sh_order = sh_order_of(values.shape[-1])

@@ -6,14 +6,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mri_pipelines.diffusion.options import ShellOptions
-from mri_pipelines.diffusion.scheme import Scheme, checked_scheme, count_directions
+from mri_pipelines.diffusion.scheme import Scheme, count_directions
 from mri_pipelines.diffusion.sh import UNIT_MASS, sh_basis, sh_degrees
-from mri_pipelines.errors import InputError
-from mri_pipelines.xps import Xps
 
-_LEAST_DIRECTIONS = 6
+LEAST_DIRECTIONS = 6
 _LEAST_COVERAGE = 0.02  # smallest over largest singular value of the basis up to degree 2
 _WIDEST_SHARE = 0.1  # of a shell's b
+_MOST_LISTED = 8
+_SHAPE_NAMES = {1.0: "linear", 0.0: "spherical", -0.5: "planar"}
+_SHAPE_GAP = 0.1  # in b_delta
 _MEAN_SH_ORDER = 6
 _MEAN_SMOOTHING = 0.006
 
@@ -33,32 +34,37 @@ def group_shells(b: NDArray[np.float64], gap: float) -> list[Shell]:
     return [Shell(float(b[group].mean()), np.sort(group)) for group in groups]
 
 
+def group_shapes(scheme: Scheme) -> dict[str, NDArray[np.int64]]:
+    """Return the positions, among the weighted volumes, of those of each shape of b-tensor, from linear to planar."""
+    shapes = {}
+    for group in reversed(group_shells(scheme.b_delta, _SHAPE_GAP)):
+        names = (
+            name
+            for b_delta, name in _SHAPE_NAMES.items()
+            if np.abs(scheme.b_delta[group.members] - b_delta).max() < _SHAPE_GAP
+        )
+        shapes[next(names, f"b_delta {group.b:.2f}")] = group.members
+    return shapes
+
+
 def describe_shells(shells: list[Shell]) -> str:
     """Return text such as ``30 at b = 1000, 60 at b = 2000 s/mm²``."""
     listed = [f"{len(shell.members)} at b = {shell.b:.0f}" for shell in shells]
-    return ", ".join(listed if len(listed) <= 8 else [*listed[:6], "…", listed[-1]]) + " s/mm²"
+    return ", ".join(listed if len(listed) <= _MOST_LISTED else [*listed[:6], "…", listed[-1]]) + " s/mm²"
 
 
-def checked_shells(xps: Xps, options: ShellOptions) -> tuple[Scheme, list[Shell]]:
-    """Return the scheme and its shells, or raise `InputError` saying why MiSFIT cannot use them."""
-    scheme = checked_scheme(xps, options, "MiSFIT", least_directions=_LEAST_DIRECTIONS)
-    shells = group_shells(scheme.b, options.shell_gap)
-    for shell in shells:
-        if fault := _fault(shell, scheme, options.shell_gap):
-            raise InputError(
-                f"MiSFIT needs shells, each of one b-value and at least {_LEAST_DIRECTIONS} directions spread over "
-                f"the sphere, but the volumes at b = {shell.b:.0f} s/mm² {fault} (all volumes: "
-                f"{describe_shells(shells)}). A Cartesian (DSI) scheme suits HYDI-DSI only; otherwise change "
-                f"shell_gap (now {options.shell_gap:g}), or leave those volumes out."
-            )
-    return scheme, shells
+def shell_b_values(b: NDArray[np.float64], gap: float = ShellOptions.shell_gap) -> list[int]:
+    """Return the shells' mean b-values, as maps record them. Of many, only the first and the last."""
+    means = [round(shell.b) for shell in group_shells(b, gap)]
+    return means if len(means) <= _MOST_LISTED else [means[0], means[-1]]
 
 
-def _fault(shell: Shell, scheme: Scheme, gap: float) -> str | None:
+def shell_fault(shell: Shell, scheme: Scheme, gap: float) -> str | None:
+    """Say why a shell has no spherical mean, to complete "the volumes …"; or return None if it has one."""
     b, directions = scheme.b[shell.members], scheme.directions[shell.members]
     if np.ptp(b) > max(2 * gap, _WIDEST_SHARE * shell.b):
         return f"range from {b.min():.0f} to {b.max():.0f}"
-    if (found := count_directions(directions)) < _LEAST_DIRECTIONS:
+    if (found := count_directions(directions)) < LEAST_DIRECTIONS:
         return f"have {found} distinct direction{'s' * (found > 1)}"
     strengths = np.linalg.svd(sh_basis(directions, 2), compute_uv=False)
     return "lie near one plane or cone" if strengths[-1] < _LEAST_COVERAGE * strengths[0] else None

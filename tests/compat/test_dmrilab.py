@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from mri_pipelines import diffusion
+from mri_pipelines.diffusion.models.hydi.dmrilab import dmrilab_hydi_dsi
 from mri_pipelines.io.acquisition.gradient_axes import odf_fields
 from mri_pipelines.io.images.grid import Grid
 from mri_pipelines.io.images.nifti import write_nifti
@@ -76,12 +77,13 @@ def inputs(tmp_path, monkeypatch):
 def test_the_nine_files_hold_the_fit(flags, settings):
     assert dmrilab(f"{FIT} -mask mask.nii {flags}") == 0
     options = replace(diffusion.HydiOptions(diffusion_time=0.035), **settings)
-    fit = diffusion.hydi_dsi(DWI, Xps.from_gradients(BVALS, BVECS), options, mask=MASK, dtype=np.float32)
+    fit = dmrilab_hydi_dsi(DWI, Xps.from_gradients(BVALS, BVECS), options, dtype=np.float32)
     assert sorted(path.stem for path in Path("out").iterdir()) == sorted(OUTPUTS)
     expected = [fit.eap, fit.tensor, np.reshape(fit.lattice, (3, 1, 1)), *np.moveaxis(fit.bandwidths, 3, 0)]
     expected += [fit.residual, fit.laplacian_energy, fit.laplacian_weight]
     for name, values in zip(OUTPUTS, expected, strict=True):
-        assert_array_equal(read(name), values.astype(float), name, strict=True)
+        inside = values if name == "lattice" else (values.T * MASK.T).T
+        assert_array_equal(read(name), inside.astype(float), name, strict=True)
     assert_array_equal(nb.load("out/eap.nii").affine, AFFINE)
 
 

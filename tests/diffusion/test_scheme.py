@@ -33,11 +33,11 @@ def assert_same_fit(dwi, xps, options=OPTIONS, tolerance=1e-7):
     assert worst_error(found.eap, expected.eap) < tolerance
 
 
-def test_baselines_may_be_at_b_5_anywhere_and_without_a_vector():
+def test_b0_volumes_may_be_anywhere_and_without_a_vector():
     order = np.random.default_rng(0).permutation(len(BVALS))
     bvecs = BVECS.copy()
     bvecs[0] = np.nan
-    assert_same_fit(DWI[:, order], Xps.from_gradients(np.where(IS_B0, 5, BVALS)[order], bvecs[order]))
+    assert_same_fit(DWI[:, order], Xps.from_gradients(BVALS[order], bvecs[order]))
 
 
 def test_transposed_and_rounded_vectors_keep_the_shell_at_the_tensors_limit():
@@ -62,7 +62,9 @@ def test_integer_images_and_attenuation_are_taken():
     whole = (100 * DWI).astype(np.int16)
     np.testing.assert_array_equal(diffusion.dti(whole, XPS).tensor, diffusion.dti(whole.astype(float), XPS).tensor)
     attenuation = DWI[:, 2:] / DWI[:, :2].mean(axis=1, keepdims=True)
-    assert_same_fit(attenuation, Xps.from_gradients(BVALS[2:], BVECS[2:]), replace(OPTIONS, is_attenuation=True))
+    found = diffusion.hydi_dsi(attenuation, XPS.subsample(~IS_B0), replace(OPTIONS, is_attenuation=True))
+    with_one_b0 = np.column_stack([np.ones(len(DWI)), attenuation]), XPS.subsample(np.s_[1:])
+    assert worst_error(found.eap, diffusion.hydi_dsi(*with_one_b0, OPTIONS).eap) < 1e-7
 
 
 @pytest.mark.parametrize("fit", [diffusion.dti, diffusion.hydi_dsi, diffusion.misfit])
@@ -71,7 +73,7 @@ def test_a_signal_that_is_said_to_be_attenuation_is_refused(fit):
         fit(1000 * DWI / DWI.max(), XPS, DiffusionWorkflowOptions(is_attenuation=True, diffusion_time=0.03))
 
 
-def test_each_series_is_divided_by_its_own_baseline():
+def test_each_series_is_divided_by_its_own_b0_volumes():
     series, truth = np.arange(len(BVALS)) % 2 + 1, random_tensors(4)
     fit = diffusion.dti(gaussian_signal(truth, BVALS, BVECS) * series, XPS.with_fields(s_ind=series))
     assert worst_error(fit.tensor, components(truth)) < 1e-10
@@ -79,11 +81,13 @@ def test_each_series_is_divided_by_its_own_baseline():
         diffusion.dti(DWI, XPS.with_fields(s_ind=1 + (BVALS > 2000)))
 
 
-def test_a_higher_threshold_finds_a_baseline_at_b_60():
+def test_a_higher_threshold_finds_a_b0_volume_at_b_60():
     xps = Xps.from_gradients(np.where(IS_B0, 60, BVALS), np.where(IS_B0[:, None], [1, 0, 0], BVECS))
-    with pytest.raises(InputError, match=r"no b = 0 volume: the lowest b is 60 .* b0_threshold"):
+    with pytest.raises(InputError, match=r"no b = 0 volume: the lowest b is 60 .* `b0_threshold`"):
         diffusion.hydi_dsi(DWI, xps, OPTIONS)
-    assert_same_fit(DWI, xps, replace(OPTIONS, b0_threshold=60))
+    truth = random_tensors(4)
+    fit = diffusion.hydi_dsi(gaussian_signal(truth, xps.bvals, xps.bvecs), xps, replace(OPTIONS, b0_threshold=60))
+    assert worst_error(fit.tensor, components(truth)) < 1e-9
 
 
 @pytest.mark.parametrize(
@@ -96,7 +100,7 @@ def test_a_higher_threshold_finds_a_baseline_at_b_60():
         (lambda: Xps.from_gradients(BVALS / 200, BVECS), "ms/µm²"),
         (lambda: Xps.from_gradients(BVALS, BVECS * (np.arange(68) != 9)[:, None]), "trace image"),
         (lambda: Xps.from_gradients(BVALS, np.resize(BVECS[2:7], (68, 3))), "Too few directions.* has 5"),
-        (lambda: Xps.from_gradients(BVALS, BVECS, b_delta=-0.5), "needs linear encoding"),
+        (lambda: Xps.from_gradients(BVALS, BVECS, b_delta=0), "Too few directions|needs linear encoding"),
         (lambda: XPS.with_fields(te=np.where(BVALS > 2000, 0.09, 0.07)), "needs one echo time"),
         (lambda: Xps(b=BVALS * 1e6), "needs gradient directions"),
         (lambda: Xps(68), "needs b-values"),

@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,17 +11,21 @@ import numpy as np
 from mri_pipelines import __version__
 from mri_pipelines.compat.dmrilab.commands import renamed_settings
 from mri_pipelines.compat.dmrilab.files import MaskedVoxels, check_destinations
-from mri_pipelines.diffusion.models.hydi.fit import HydiFit, hydi_dsi
+from mri_pipelines.diffusion.models.hydi.dmrilab import dmrilab_hydi_dsi
+from mri_pipelines.diffusion.models.hydi.fit import HydiFit
 from mri_pipelines.diffusion.models.hydi.options import HydiOptions
 from mri_pipelines.errors import InputError, blame, warn
-from mri_pipelines.io.acquisition.gradients import read_gradients
+from mri_pipelines.grants import available_cpus
+from mri_pipelines.io.acquisition.tables import read_named_tables
 from mri_pipelines.io.atomic import staged_files
+from mri_pipelines.io.images.base import Image
 from mri_pipelines.io.images.grid import Grid
 from mri_pipelines.io.images.nifti import write_nifti
 from mri_pipelines.io.images.reading import open_image
 from mri_pipelines.io.text.reading import read_table
-from mri_pipelines.voxels import available_cpus, show_progress
+from mri_pipelines.voxels import show_progress
 from mri_pipelines.xps import Xps
+from mri_pipelines.xps.options import GradientOptions
 
 _log = logging.getLogger("mri_pipelines")
 _INPUTS = ("dwi", "bvec", "bval")
@@ -33,14 +38,14 @@ def run(files: Mapping[str, str], flags: Mapping[str, Any]) -> list[str]:
     outputs |= {name: flags[f"-{name}"] for name in ("frame", "status") if flags[f"-{name}"] is not None}
     check_destinations(outputs.values(), [*(files[name] for name in _INPUTS), flags["-mask"]])
     image = open_image(files["dwi"])
-    xps = _read_tables(files, image.n_volumes, options, scale_b=not flags["--no-scale-b"])
+    xps = _read_tables(files, image, options, scale_b=not flags["--no-scale-b"])
     voxels = MaskedVoxels(image, flags)
     with blame(files["bval"]):  # a fit of no voxels checks the scheme, before the images are read
-        lattice = hydi_dsi(np.empty((0, xps.n)), xps, options).lattice
+        lattice = dmrilab_hydi_dsi(np.empty((0, xps.n)), xps, options).lattice
     _log.info("Fitting the lattice %s, with a diffusion time of %g s.", list(lattice), options.diffusion_time)
     threads = int(min(flags["-maxthreads"] or math.inf, available_cpus()))
     with show_progress(flags["-verbose"]):
-        fit = hydi_dsi(voxels.rows(image), xps, options, threads=threads, dtype=np.float32)
+        fit = dmrilab_hydi_dsi(voxels.rows(image), xps, options, threads=threads, dtype=np.float32)
     voxels.report(fit.status)
     _write(fit, voxels, outputs)
     return list(outputs.values())
@@ -67,12 +72,13 @@ def _read_lattice(path: str) -> Any:
     raise InputError(f"{path} does not hold one triple of radii. Give the lattice file of a fit, or radii as [2,2,3].")
 
 
-def _read_tables(files: Mapping[str, str], volumes: int, options: HydiOptions, *, scale_b: bool) -> Xps:
+def _read_tables(files: Mapping[str, str], image: Image, options: HydiOptions, *, scale_b: bool) -> Xps:
     bval, bvec = files["bval"], files["bvec"]
     if min(read_table(bvec).shape) == 1 and min(read_table(bval).shape) == 3:
         raise InputError(f"{bvec} holds b-values and {bval} directions. Swap them: the order is dwi, bvec, bval.")
     with blame(files["dwi"]):
-        return read_gradients(bval, bvec, volumes=volumes, b0_threshold=options.b0_threshold, scale_b=scale_b)
+        reading = GradientOptions(b0_threshold=options.b0_threshold, scale_b=None if scale_b else False)
+        return read_named_tables(image, Path(bval), Path(bvec), reading)
 
 
 def _write(fit: HydiFit, voxels: MaskedVoxels, outputs: Mapping[str, str]) -> None:

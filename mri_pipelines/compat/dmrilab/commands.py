@@ -1,14 +1,11 @@
 """The files and flags of both commands, and how the flags map onto this package's options."""
 
-import re
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from typing import Any
 
 from mri_pipelines.compat.dmrilab.syntax import Command, Flag, count, number, radii_or_file, switch
 from mri_pipelines.diffusion.models.hydi.options import HydiOptions
 from mri_pipelines.diffusion.models.misfit.options import MicroMomentOptions
-from mri_pipelines.errors import InputError
 from mri_pipelines.options import describe_all
 
 #: The flags that are one option under another name.
@@ -24,8 +21,13 @@ OPTION_NAMES = {
     "-chkmod": "limit_diffusivities",
     "-clean": "clean",
 }
-_FLAGS_OF_OPTIONS = {option: flag for flag, option in OPTION_NAMES.items()} | {
+#: How messages name each option.
+FLAGS_OF_OPTIONS = {option: flag for flag, option in OPTION_NAMES.items()} | {
     "laplacian_weight": "-lambda",
+    "lattice": "-lattice",
+    "gcv": "-lambda -1",
+    "scale_b": "--scale-b",
+    "resample_mask": "--resample-mask",
     "attenuation_range": "the range from -tl to -tu",
     "perpendicular_range": "the range from -flperp to -Flperp",
 }
@@ -113,13 +115,3 @@ MICRO2MOMENTS = Command(
 def renamed_settings(flags: Mapping[str, Any]) -> dict[str, Any]:
     """Return the values of the flags in `OPTION_NAMES`, under the options' names."""
     return {option: flags[flag] for flag, option in OPTION_NAMES.items() if flag in flags}
-
-
-@contextmanager
-def errors_naming_flags() -> Iterator[None]:
-    """Make an `InputError` speak of dMRI-Lab's flags, where it would of this package's options."""
-    try:
-        yield
-    except InputError as error:
-        name = r"(?<![\w/.-])[a-z0-9]+(_[a-z]+)+(?![\w/-]|\.\w)"  # never part of a path
-        raise InputError(re.sub(name, lambda found: _FLAGS_OF_OPTIONS.get(found[0], found[0]), str(error))) from None

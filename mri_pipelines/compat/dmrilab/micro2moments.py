@@ -17,10 +17,10 @@ from mri_pipelines.diffusion.models.misfit.response import Microstructure, check
 from mri_pipelines.diffusion.moment_types import INDICES, parse_moment
 from mri_pipelines.diffusion.sh import sh_order_of
 from mri_pipelines.errors import InputError, blame, warn
+from mri_pipelines.grants import available_cpus
 from mri_pipelines.io.acquisition.gradient_axes import require_native_odf
 from mri_pipelines.io.atomic import atomic_path
 from mri_pipelines.io.images.reading import open_image
-from mri_pipelines.voxels import available_cpus
 
 _log = logging.getLogger("mri_pipelines")
 
@@ -35,6 +35,9 @@ def run(files: Mapping[str, str], flags: Mapping[str, Any]) -> list[str]:
         sh_order_of(image.n_volumes)
     voxels = MaskedVoxels(image, flags)
     micro = _read_microstructure(files, voxels)
+    fitted_with = open_image(files["lambdapar"]).metadata.get("Options", {}).get("free_diffusivity", flags["-ADC0"])
+    if fitted_with != flags["-ADC0"]:
+        warn(f"{files['lambdapar']} was fitted with another diffusivity of free water. Give -ADC0 {fitted_with:g}.")
     odf = axes = None
     if moment.dimensions < 3:
         require_native_odf(image)

@@ -1,5 +1,6 @@
 """The HYDI-DSI propagator, and what follows from it."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,9 @@ from mri_pipelines import diffusion
 from mri_pipelines.diffusion.models.hydi.options import HydiOptions
 from mri_pipelines.diffusion.models.misfit.options import MisfitOdfOptions
 from mri_pipelines.diffusion.moment_types import INDICES
+from mri_pipelines.diffusion.options import AttenuationOptions
+from mri_pipelines.diffusion.scheme import checked_scheme
+from mri_pipelines.diffusion.shells import shell_b_values
 from mri_pipelines.errors import InputError, blame
 from mri_pipelines.interfaces.diffusion.base import (
     DiffusionInterface,
@@ -17,8 +21,10 @@ from mri_pipelines.interfaces.diffusion.base import (
     index_file,
 )
 from mri_pipelines.interfaces.specs import MaskedInputSpec, map_file, option_trait, status_file
+from mri_pipelines.io.acquisition.conventions import turned_to_image
 from mri_pipelines.io.acquisition.gradient_axes import odf_fields, orientation_fields
 from mri_pipelines.io.acquisition.xps import read_xps
+from mri_pipelines.options import describe
 
 
 class _HydiDsiInputSpec(DwiInputSpec):
@@ -52,13 +58,15 @@ class HydiDsi(DiffusionInterface):
     output_spec = _HydiDsiOutputSpec
 
     def _run(self) -> None:
-        xps, signal = self._read_xps(self.inputs.in_file), self._read(self.inputs.in_file)
+        signal, xps = self._read_scan()
         tensor = self._read_volumes("tensor_file", 6) if self._given("tensor_file") else None
         options, threads = self._options(HydiOptions), self.inputs.num_threads
         with blame(self.inputs.in_file):
             fit = diffusion.hydi_dsi(signal, xps, options, tensor=tensor, threads=threads, dtype=np.float32)
         del signal
         fields: dict[str, Any] = {"Lattice": fit.lattice, "DiffusionTime": fit.diffusion_time}
+        b = checked_scheme(xps, options, "HYDI-DSI").b
+        fields["Used"] = fields | {"ShellBValues": shell_b_values(b)}
         for output in self.output_spec().copyable_trait_names():
             oriented = orientation_fields("3vector") if output == "frame" else {}
             self._write(output, getattr(fit, output), **fields, **oriented)
@@ -79,9 +87,9 @@ class _PropagatorInterface(DiffusionInterface):
         image, given = self._open(self.inputs.in_file), self._given("lattice")
         recorded = tuple(image.metadata.get("Lattice", ()))
         if not (recorded or given):
-            raise InputError(f"{image.path} does not record its lattice. Set lattice.")
+            raise InputError(f"{image.path} does not record its lattice. Set `lattice`.")
         if recorded and given and recorded != given:
-            raise InputError(f"{image.path} has the lattice {recorded}, but lattice is {given}. Leave it unset.")
+            raise InputError(f"{image.path} has the lattice {recorded}, but `lattice` is {given}. Leave it unset.")
         eap, bandwidths = self._read(image), self._read_volumes("bandwidths_file", 3)
         oriented = isinstance(self.inputs, _OrientedInputSpec)
         frame = self._read_volumes("frame_file", 9).reshape(-1, 3, 3) if oriented else None
@@ -116,7 +124,7 @@ class EapMoments(_PropagatorInterface):
         maps = {name: diffusion.eap_moment(propagator, name, threads=threads) for name in self._further_moments()}
         indices = diffusion.eap_indices(propagator, threads=threads)
         maps |= {name: getattr(indices, name) for name in INDICES}
-        self._write_moments("hydi", maps, DiffusionTime=propagator.diffusion_time)
+        self._write_moments("hydi", maps, DiffusionTime=propagator.diffusion_time, Used=self._used_by("in_file"))
 
 
 class _EapOdfInputSpec(_OrientedInputSpec):
@@ -136,7 +144,7 @@ class EapOdf(_PropagatorInterface):
     def _run(self) -> None:
         odf = diffusion.eap_odf(self._read_propagator(), self.inputs.sh_order, threads=self.inputs.num_threads)
         self._used_options["sh_order"] = self.inputs.sh_order
-        self._write("odf", odf, **odf_fields())
+        self._write("odf", odf, Used=self._used_by("in_file"), **odf_fields())
 
 
 class _EapSignalInputSpec(_OrientedInputSpec):
@@ -155,8 +163,8 @@ class EapSignal(_PropagatorInterface):
     output_spec = _EapSignalOutputSpec
 
     def _run(self) -> None:
-        propagator, xps = self._read_propagator(), read_xps(self.inputs.xps_file)
-        prediction = diffusion.eap_signal(
-            propagator, xps, b0_threshold=self.inputs.b0_threshold, threads=self.inputs.num_threads
-        )
-        self._write("prediction", prediction, DiffusionTime=propagator.diffusion_time)
+        propagator, source = self._read_propagator(), Path(self.inputs.xps_file)
+        xps = turned_to_image(read_xps(source), self._open(self.inputs.in_file).grid, source)
+        threshold = self._following(AttenuationOptions, describe(AttenuationOptions)).b0_threshold
+        prediction = diffusion.eap_signal(propagator, xps, b0_threshold=threshold, threads=self.inputs.num_threads)
+        self._write("prediction", prediction, DiffusionTime=propagator.diffusion_time, Used=self._used_by("in_file"))

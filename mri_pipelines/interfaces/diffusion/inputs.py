@@ -5,13 +5,18 @@ from pathlib import Path
 import numpy as np
 from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
 
-from mri_pipelines.diffusion.scheme import at_most, b_values
+from mri_pipelines.diffusion.checks.sample import evenly
+from mri_pipelines.diffusion.checks.scan import judge_scan
+from mri_pipelines.diffusion.options import AttenuationOptions
+from mri_pipelines.diffusion.scheme import at_most, b_values, checked_scheme
 from mri_pipelines.errors import InputError, blame
 from mri_pipelines.interfaces.base import Interface
 from mri_pipelines.interfaces.chunks import SplitVoxels, SplitVoxelsInputSpec
 from mri_pipelines.interfaces.diffusion.tables import GradientInputSpec
+from mri_pipelines.interfaces.specs import option_trait
 from mri_pipelines.io.acquisition.scan import Scan
-from mri_pipelines.io.acquisition.xps import read_scan_xps, write_xps
+from mri_pipelines.io.acquisition.xps import read_scan_xps, read_xps, write_xps
+from mri_pipelines.io.images.chunks import ChunkedImage
 from mri_pipelines.xps import Xps
 from mri_pipelines.xps.options import GradientOptions
 
@@ -60,14 +65,24 @@ class ReadAcquisition(Interface):
 
 
 class _SplitDiffusionInputSpec(SplitVoxelsInputSpec):
+    xps_file = File(exists=True, mandatory=True, desc="the acquisition")
+    b0_threshold = option_trait(AttenuationOptions, "b0_threshold")
+    is_attenuation = option_trait(AttenuationOptions, "is_attenuation")
     notes = traits.List(traits.Str, usedefault=True, hash_files=False, desc="warnings to record with the scan")
 
 
 class SplitDiffusion(SplitVoxels):
-    """`SplitVoxels` whose chunks also carry the warnings about the acquisition, and so pass them to every result."""
+    """`SplitVoxels` that checks the whole scan, and passes the warnings about its acquisition to every result."""
 
     input_spec = _SplitDiffusionInputSpec
 
     def _run(self) -> None:
         self._warnings += self.inputs.notes
         super()._run()
+
+    def _judge(self, scan: ChunkedImage) -> None:
+        options = AttenuationOptions.from_settings(self.inputs.get_traitsfree())
+        scheme = checked_scheme(read_xps(self.inputs.xps_file), options, "The tensor", any_shape=True)
+        # The same voxels in the same order, however many chunks there are.
+        masked = np.sort(np.concatenate(scan.layout.positions))
+        judge_scan(scan.rows(masked[evenly(len(masked))]), scheme)

@@ -1,6 +1,8 @@
 """MiSFIT: the fibres' diffusivities, their ODF, and the moments."""
 
 import dataclasses
+from functools import partial
+from typing import Any
 
 import numpy as np
 from nipype.interfaces.base import File, TraitedSpec, traits
@@ -13,14 +15,16 @@ from mri_pipelines.diffusion.models.misfit.options import (
     MisfitOptions,
     ResponseOptions,
 )
+from mri_pipelines.diffusion.models.misfit.response import CONSTANTS
 from mri_pipelines.diffusion.moment_types import INDICES, parse_moment
 from mri_pipelines.diffusion.options import ShellOptions
-from mri_pipelines.diffusion.scheme import diffusion_time
+from mri_pipelines.diffusion.scheme import checked_diffusion_time, diffusion_times
 from mri_pipelines.errors import blame
 from mri_pipelines.interfaces.diffusion.base import DiffusionInterface, DwiInputSpec, further_moments, index_file
 from mri_pipelines.interfaces.specs import MaskedInputSpec, map_file, option_trait, status_file
 from mri_pipelines.io.acquisition.gradient_axes import odf_fields, require_native_odf
 from mri_pipelines.io.acquisition.xps import read_xps
+from mri_pipelines.options import describe
 
 
 class _MisfitInputSpec(DwiInputSpec):
@@ -51,11 +55,21 @@ class Misfit(DiffusionInterface):
     output_spec = _MisfitOutputSpec
 
     def _run(self) -> None:
-        xps, options = self._read_xps(self.inputs.in_file), self._options(MisfitOptions)
+        (signal, xps), options = self._read_scan(), self._options(MisfitOptions)
         with blame(self.inputs.in_file):
-            fit = diffusion.misfit(self._read(self.inputs.in_file), xps, options, threads=self.inputs.num_threads)
+            fit = diffusion.misfit(signal, xps, options, threads=self.inputs.num_threads)
+        options = self._record(fit.options or options)
+        fields: dict[str, Any] = {"ShellBValues": fit.shell_b, "ShellSizes": fit.shell_sizes}
+        fields["Used"] = {
+            "ShellBValues": fit.shell_b.round().astype(int),
+            "FreeWater": options.free_water,
+            "FreeDiffusivity": options.free_diffusivity,
+            "FixedParallelDiffusivity": options.parallel_diffusivity if options.fix_parallel else None,
+        }
+        if (times := diffusion_times(xps, options.b0_threshold)).size:
+            fields["AcquiredDiffusionTimes"] = np.percentile(times, [0, 50, 100])  # least, median and most
         for output in self.output_spec().copyable_trait_names():
-            self._write(output, getattr(fit, output), ShellBValues=fit.shell_b, ShellSizes=fit.shell_sizes)
+            self._write(output, getattr(fit, output), **fields)
 
 
 class _ResponseInputSpec(MaskedInputSpec):
@@ -87,28 +101,29 @@ class _MisfitOdfOutputSpec(TraitedSpec):
 
 
 class MisfitOdf(_ResponseInterface):
-    """Fit the fibre ODF in each voxel, given the diffusivities from `Misfit`."""
+    """Fit the fibre ODF in each voxel, given the diffusivities from `Misfit`, whose constants it takes over."""
 
     input_spec = _MisfitOdfInputSpec
     output_spec = _MisfitOdfOutputSpec
 
     def _run(self) -> None:
-        xps, signal = self._read_xps(self.inputs.in_file), self._read(self.inputs.in_file)
-        micro, options = self._read_microstructure(), self._options(MisfitOdfOptions)
+        (signal, xps), micro = self._read_scan(), self._read_microstructure()
+        options = self._following(MisfitOdfOptions, CONSTANTS)
         with blame(self.inputs.in_file):
             fit = diffusion.misfit_odf(
                 signal, xps, micro, options, mask=micro.parallel != 0, threads=self.inputs.num_threads, dtype=np.float32
             )
         fit.odf[micro.parallel == 0] = 0  # as outside the mask
-        self._write("odf", fit.odf, **odf_fields())
-        self._write("residual", fit.residual)
-        self._write("status", fit.status)
+        write = partial(self._write, Used=self._used_by("parallel_file"))
+        write("odf", fit.odf, **odf_fields())
+        write("residual", fit.residual)
+        write("status", fit.status)
 
 
 class _MicroMomentsInputSpec(_ResponseInputSpec):
     in_file = File(exists=True, mandatory=True, desc="the fibre ODF, from MisfitOdf")
     axis_file = File(exists=True, desc="axis of axial and planar moments, in the ODF's axes; by default its main axis")
-    xps_file = File(exists=True, desc="the acquisition, for its diffusion time")
+    xps_file = File(exists=True, desc="the acquisition, for its diffusion time; by default the fit's")
     moments = further_moments()
     diffusion_time = option_trait(MicroMomentOptions, "diffusion_time")
     clean = option_trait(MicroMomentOptions, "clean")
@@ -124,7 +139,7 @@ class _MicroMomentsOutputSpec(TraitedSpec):
 
 
 class MicroMoments(_ResponseInterface):
-    """Compute RTOP, RTAP, RTPP, MSD, QMSD and further moments of MiSFIT's model."""
+    """Compute RTOP, RTAP, RTPP, MSD, QMSD and further moments of MiSFIT's model, with the constants of its fit."""
 
     input_spec = _MicroMomentsInputSpec
     output_spec = _MicroMomentsOutputSpec
@@ -133,12 +148,20 @@ class MicroMoments(_ResponseInterface):
         require_native_odf(image := self._open(self.inputs.in_file))
         odf, micro = self._read(image), self._read_microstructure()
         axis = self._read_volumes("axis_file", 3) if self._given("axis_file") else None
-        xps = read_xps(self.inputs.xps_file) if self._given("xps_file") else None
-        options = self._options(MicroMomentOptions)
-        options = dataclasses.replace(options, diffusion_time=diffusion_time(xps, options.diffusion_time))
+        options = self._following(MicroMomentOptions, describe(ResponseOptions))
+        options = dataclasses.replace(options, diffusion_time=options.diffusion_time or self._acquired_time())
         moments = {name: parse_moment(name) for name in INDICES} | self._further_moments()
         with blame(image.path):
             maps = map_moments(
                 micro, odf, moments, options, axis=axis, mask=micro.parallel != 0, threads=self.inputs.num_threads
             )
-        self._write_moments("misfit", maps, DiffusionTime=options.diffusion_time)
+        timed = {"DiffusionTime": options.diffusion_time}
+        self._write_moments("misfit", maps, **timed, Used=self._used_by("parallel_file") | timed)
+
+    def _acquired_time(self) -> float:
+        """Return the diffusion time of ``xps_file``, or else of the acquisition that `Misfit` was given."""
+        if self._given("xps_file"):
+            threshold = self._used_options.get("b0_threshold", MisfitOptions.b0_threshold)
+            return checked_diffusion_time(diffusion_times(read_xps(self.inputs.xps_file), threshold))
+        recorded = self._open(self.inputs.parallel_file).metadata.get("AcquiredDiffusionTimes", ())
+        return checked_diffusion_time(np.array(recorded, float))

@@ -1,6 +1,7 @@
 """Handing ODFs to other software."""
 
 from pathlib import Path
+from typing import Any
 
 from nipype.interfaces.base import File, TraitedSpec, traits
 
@@ -37,5 +38,5 @@ class ConvertOdf(DiffusionInterface):
             odf = convert_sh(self._read(image), basis, rotation=self._rotation_to(axes))
         self._used_options["odf_format"] = self.inputs.odf_format
         description = image.metadata.get("Description", "ODF, in spherical harmonics")
-        fields = odf_fields(self.inputs.odf_format)
+        fields: dict[str, Any] = odf_fields(self.inputs.odf_format) | {"Used": self._used_by("in_file")}
         self._results["odf"] = self._write_image(name, odf, Description=description, Units="1", **fields)

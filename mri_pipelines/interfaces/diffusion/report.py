@@ -4,9 +4,11 @@ import pkgutil
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from nipype.interfaces.base import DynamicTraitedSpec, File, traits
 from nipype.interfaces.io import add_traits
 
+from mri_pipelines.interfaces.diffusion.tensor import judge_axes_on
 from mri_pipelines.interfaces.report import ReportInputSpec, ReportInterface, chunk_files
 from mri_pipelines.io.acquisition.xps import read_xps
 
@@ -14,7 +16,8 @@ if TYPE_CHECKING:
     from mri_pipelines.reports.page import Report
 
 
-class _DiffusionReportInputSpec(DynamicTraitedSpec, ReportInputSpec):
+class _DiffusionReportInputSpec(ReportInputSpec, DynamicTraitedSpec):
+    _ = traits.Python()  # takes the traits that are added later; as the first base, Nipype's class could hide ours
     dwi = chunk_files("the scan")
     xps_file = File(exists=True, mandatory=True, desc="the acquisition")
     models = traits.List(
@@ -26,7 +29,7 @@ class _DiffusionReportInputSpec(DynamicTraitedSpec, ReportInputSpec):
 
 
 class DiffusionReport(ReportInterface):
-    """Draw the scheme, and the part of each model that was fitted.
+    """Check the gradient table's axes, and draw the scheme and the part of each model that was fitted.
 
     Each of ``fields``, such as ``hydi_rtop``, is an input that takes one file a chunk.
     """
@@ -46,5 +49,7 @@ class DiffusionReport(ReportInterface):
 
         images = {name: self._image(name) for name in ("dwi", *self._fields)}
         results = DiffusionResults(images, read_xps(self.inputs.xps_file), self._recorded_settings())
+        b0_signal = np.where(results.fitted, results.volume("dwi", int(results.xps.b.argmin())), 0)
+        judge_axes_on(images["dwi"].grid, results.fa, images["dti_direction"].read(), b0_signal)
         parts = [pkgutil.resolve_name(part)(name, title, results) for name, title, part in self.inputs.models]
         return diffusion_report(results, parts)

@@ -1,5 +1,7 @@
 """The diffusion report's own figures: the scheme and ODF glyphs."""
 
+import itertools
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -19,16 +21,23 @@ _PATCH_SIDE = 12
 _GLYPH_RINGS, _GLYPH_SECTORS = 12, 28
 
 
-def scheme_figure(b: NDArray[np.float64], scheme: Scheme) -> Figure:
-    """Draw each volume's b, and the directions on an equal-area map of the hemisphere."""
+def scheme_figure(b: NDArray[np.float64], scheme: Scheme, shapes: Mapping[str, NDArray[np.int64]]) -> Figure:
+    """Draw each volume's b, and the directions on an equal-area map of the hemisphere. Each shape has its marker."""
     figure, ((series, sphere),) = plot_grid(1, 2, wide=True, height=3.3, width_ratios=(2.2, 1))
     style = {"cmap": "plasma", "vmin": 0, "vmax": 1.15 * b.max(), "s": 14}
-    series.scatter(np.arange(1, len(b) + 1), b, c=b, **style)
+    unweighted = np.setdiff1d(np.arange(len(b)), scheme.weighted)
+    series.scatter(unweighted + 1, b[unweighted], c=b[unweighted], **style)
     series.set(xlabel="volume", ylabel="b (s/mm²)")
-    x, y, z = (scheme.directions * np.copysign(1, scheme.directions[:, 2:])).T
     turn = np.linspace(0, 2 * np.pi, 100)
     sphere.plot(np.cos(turn), np.sin(turn), color="0.7", linewidth=1)
-    sphere.scatter(x / np.sqrt(1 + z), y / np.sqrt(1 + z), c=scheme.b, **style)
+    for (shape, members), marker in zip(shapes.items(), itertools.cycle("os^Dv"), strict=False):
+        own = {"c": scheme.b[members], "marker": marker, **style}
+        series.scatter(scheme.weighted[members] + 1, scheme.b[members], label=shape, **own)
+        if shape != "spherical":
+            x, y, z = (scheme.directions[members] * np.copysign(1, scheme.directions[members, 2:])).T
+            sphere.scatter(x / np.sqrt(1 + z), y / np.sqrt(1 + z), **own)
+    if len(shapes) > 1:
+        series.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=len(shapes), frameon=False)
     sphere.set(aspect="equal")
     sphere.set_axis_off()
     return figure

@@ -1,12 +1,13 @@
 """What the report of the diffusion pipeline shows."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from mri_pipelines.diffusion.moment_types import INDICES, parse_moment
 from mri_pipelines.diffusion.scheme import b_values, count_directions
-from mri_pipelines.diffusion.shells import group_shells
+from mri_pipelines.diffusion.shells import group_shapes, group_shells
 from mri_pipelines.reports.diffusion.figures import GlyphPatch, scheme_figure
 from mri_pipelines.reports.diffusion.methods import diffusion_time, methods
 from mri_pipelines.reports.diffusion.models.base import ModelReport
@@ -26,15 +27,23 @@ def diffusion_report(results: DiffusionResults, parts: Sequence[ModelReport]) ->
 
 def _acquisition(results: DiffusionResults) -> Section:
     scheme, b = results.scheme, b_values(results.xps, "The report")
-    shells = group_shells(scheme.b, results.options.shell_gap)
+    shapes = group_shapes(scheme)
     caption = "Each volume's b, and the directions on an equal-area map of the hemisphere, which they should cover."
-    items: list[Picture | Table] = [Picture.of(scheme_figure(b, scheme), caption, wide=True)]
-    if len(shells) <= _MOST_SHELLS_LISTED:
-        groups = [(scheme.b[shell.members], count_directions(scheme.directions[shell.members])) for shell in shells]
-        rows = [[round(each.mean()), f"{each.min():.0f} to {each.max():.0f}", len(each), n] for each, n in groups]
-        items.append(Table(["shell b (s/mm²)", "range", "volumes", "distinct directions"], rows))
+    if (scheme.b_delta < 0).any():
+        caption += " The direction of a planar encoding is its normal."
+    items: list[Picture | Table] = [Picture.of(scheme_figure(b, scheme, shapes), caption, wide=True)]
+    rows: list[list[Any]] = []
+    for shape, members in shapes.items():
+        for shell in group_shells(scheme.b[members], results.options.shell_gap):
+            own = members[shell.members]
+            directions = None if shape == "spherical" else count_directions(scheme.directions[own])
+            spread = f"{scheme.b[own].min():.0f} to {scheme.b[own].max():.0f}"
+            rows.append([shape, round(shell.b), spread, len(own), directions])
+    if len(rows) <= _MOST_SHELLS_LISTED * len(shapes):
+        items.append(Table(["encoding", "shell b (s/mm²)", "range", "volumes", "distinct directions"], rows))
+    counts = ", ".join(f"{len(members)} {shape}" for shape, members in shapes.items())
     text = (
-        f"{len(scheme.b)} weighted volumes, and {scheme.volumes - len(scheme.b)} b = 0 volumes, at b ≤ "
+        f"{len(scheme.b)} weighted volumes ({counts}), and {scheme.volumes - len(scheme.b)} b = 0 volumes, at b ≤ "
         f"{results.options.b0_threshold:g} s/mm²."
     )
     return Section("Acquisition", text, items)

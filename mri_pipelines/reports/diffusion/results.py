@@ -23,7 +23,7 @@ class DiffusionResults:
     def __init__(self, images: Mapping[str, ChunkedImage], xps: Xps, settings: Mapping[str, Any]) -> None:
         self.images, self.xps, self.settings = images, xps, settings
         self.options = ShellOptions.from_settings(settings)
-        self.scheme = checked_scheme(xps, self.options, "The report")
+        self.scheme = checked_scheme(xps, self.options, "The report", any_shape=True)
         self.fitted = self.volume("dti_status") == Status.FITTED
         #: The voxels that pictures and summaries show.
         self.tissue = self._tissue()

@@ -5,7 +5,7 @@ from typing import Literal
 
 from mri_pipelines.diffusion.moment_types import parse_moment
 from mri_pipelines.diffusion.options import ShellOptions
-from mri_pipelines.options import OptionGroup, option
+from mri_pipelines.options import OptionGroup, Options, option
 from mri_pipelines.workflows.diffusion.models import MODELS
 from mri_pipelines.workflows.options import MaskOptions
 from mri_pipelines.xps.options import GradientOptions
@@ -37,7 +37,9 @@ class PipelineOptions(MaskOptions):
 
 
 _SHARED = (PipelineOptions, GradientOptions, ShellOptions)
-DIFFUSION_OPTIONS = tuple(dict.fromkeys([*_SHARED, *(part for model in MODELS for part in model.options_classes)]))
+DIFFUSION_OPTIONS: tuple[type[Options], ...] = tuple(
+    dict.fromkeys([*_SHARED, *(part for model in MODELS for part in model.options_classes)])
+)
 DIFFUSION_HELP = (
     OptionGroup(
         "everyday",

@@ -22,7 +22,7 @@ def plan_diffusion(
     """Check a scan and ``settings`` (the values of any of the pipeline's options), and wire their workflow."""
     options = DiffusionWorkflowOptions.from_settings(check_settings(DIFFUSION_OPTIONS, settings))
     if options.auto_mask and options.is_attenuation:
-        raise InputError("auto_mask finds the brain by its b = 0 signal, which attenuation has lost. Give a mask.")
+        raise InputError("`auto_mask` finds the brain by its b = 0 signal, which attenuation has lost. Give a mask.")
     with collect_warnings() as notes:
         series = Series([open_image(path) for path in scan.images])
         xps = read_scan_xps(scan, GradientOptions.from_settings(settings), needs_gradients=True)
@@ -30,11 +30,13 @@ def plan_diffusion(
             moments_by_model(chosen_models(xps, options), options)
             if options.denoise:
                 patch_radii(series.grid.shape, series.n_volumes)
-            scheme = checked_scheme(xps, options, "The tensor")
+            scheme = checked_scheme(xps, options, "The tensor", any_shape=True)
             if options.is_attenuation:
                 check_is_attenuation(series.volume(int(scheme.weighted[0])))
         size = measure_scan(series, scan.mask, options, int(scheme.b0_volumes[0][0]) if scheme.b0_volumes else None)
-    destination = record(destination, list(dict.fromkeys([*scan.images, *acquisition_files(scan), *scan.files])), notes)
+    destination = record(
+        destination, list(dict.fromkeys([*scan.images, *acquisition_files(scan, options), *scan.files])), notes
+    )
     workflow = init_diffusion_wf(
         options=options, xps=xps, chunks=chunks, threads=threads, size=size, destination=destination
     )

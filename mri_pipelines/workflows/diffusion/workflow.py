@@ -82,7 +82,9 @@ def init_diffusion_wf(
     workflow, resources = Workflow(name=name), Resources(chunks, threads, size)
     acquisition, split, on_grid = _connect_scan(workflow, xps, notes, options, resources)
     if xps is None:
-        acquisition.inputs.requirements = [partial(model.check, options=options) for model in models]
+        # By then no model can be skipped, so each counts as named.
+        named = options.from_settings(settings_of(options) | {"models": [model.name for model in models]})
+        acquisition.inputs.requirements = [partial(model.check, options=named) for model in models]
 
     fits, saved = Fits(workflow, resources, options, xps, moments, acquisition, split), {}
     for model in models:
@@ -111,10 +113,10 @@ def _connect_scan(
     if xps is not None:
         acquisition.inputs.xps = xps
     mask, made_mask = connect_mask(workflow, inputnode, options, resources, volumes=[])
-    split = resources.reader(SplitDiffusion(chunks=resources.chunks), "split")
+    split = resources.reader(SplitDiffusion.from_options(options, chunks=resources.chunks), "split")
     workflow.connect([
         (inputnode, acquisition, [(field, field) for field in ("in_files", *_TABLES)]),
-        (acquisition, split, [("notes", "notes")]),
+        (acquisition, split, [("notes", "notes"), ("xps_file", "xps_file")]),
         (mask[0], split, [(mask[1], "mask_file")]),
     ])  # fmt: skip
     on_grid, scan = {}, (inputnode, "in_files")
@@ -160,7 +162,7 @@ def _connect_report(fits: Fits, models: list[Model]) -> Node:
         if node.interface.output_spec.class_traits()[output].image_name
     }
     interface = DiffusionReport(list(images), models=[(model.name, model.title, model.report) for model in models])
-    report = fits.resources.node(interface, "report", grid_bytes=70, extra_bytes=16 * fits.resources.size.masked_voxels)
+    report = fits.resources.node(interface, "report", grid_bytes=80, extra_bytes=16 * fits.resources.size.masked_voxels)
     fits.workflow.connect([
         (fits.acquisition, report, [("xps_file", "xps_file")]),
         (fits.split, report, [("layout_file", "layout_file"), ("out_files", "dwi")]),

@@ -93,10 +93,10 @@ def test_the_workflow_nests_and_takes_its_tables_from_upstream(files, tmp_path):
     sink = Node(interfaces.BrainMask(), name="sink")
     outer.connect(inner, "outputnode.dti_md", sink, "in_files")
     outer.run()
-    expected = diffusion.dti(SCAN.dwi, SCAN.xps, mask=SCAN.mask).md / 0.81
+    expected = diffusion.dti(SCAN.dwi, SCAN.xps, mask=SCAN.mask).md
     np.testing.assert_allclose(load(tmp_path, "*param-md_dwimap.nii.gz"), expected, rtol=1e-5)
     assert (
-        "scale"
+        "length"
         in next(tmp_path.rglob("desc-dwi_report.html")).read_text().split("Acquisition")[0].split("<article>")[1]
     )
 

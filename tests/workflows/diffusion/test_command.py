@@ -86,7 +86,8 @@ def test_the_maps_are_those_of_the_array_functions(finished):
             near_zero = 1e-5 if values.ndim == 4 or name == "residual" else 0
             np.testing.assert_allclose(result(finished / "out", model, name), values, 1e-4, near_zero, err_msg=name)
         counts = np.bincount(result(finished / "out", model, "status").astype(int).ravel())
-        assert counts.tolist() == [(~SCAN.mask).sum(), SCAN.mask.sum() - 3, 3]
+        bad = 3 + (model == "hydi") * (SCAN.tissues == 1).sum()  # HYDI-DSI cannot fit fluid
+        assert counts.tolist() == [(~SCAN.mask).sum(), SCAN.mask.sum() - bad, bad]
 
 
 def test_every_map_is_on_the_grid_with_a_sidecar(finished):
@@ -149,7 +150,7 @@ def test_mrtrix_finds_the_true_fibres(tmp_path, program, affine, flipped):
         np.testing.assert_allclose(image.affine, nb.load(odf).affine, atol=1e-4)
         peaks = image.get_fdata()[::step].reshape(truth.shape)
         cosines = np.abs((peaks * truth).sum(axis=-1)) / np.linalg.norm(peaks, axis=-1).clip(min=1e-9)
-        errors = np.degrees(np.arccos(cosines.clip(max=1)))
+        errors = np.degrees(np.arccos(np.nan_to_num(cosines).clip(max=1)))  # a peak that is missing is 90° off
         assert errors[single, 0].max() < 4 and errors[wide, 0].max() < 10, model
         # A lattice of 5 × 5 × 5 nodes draws some weaker peaks towards its own axes.
         assert np.percentile(errors[wide, 1], 50 if model == "hydi" else 100) < 10, model
@@ -175,7 +176,7 @@ def test_dipy_reads_the_odf_in_the_voxel_axes_of_a_right_handed_image(tmp_path):
 
 
 def test_awkward_tables_just_work(tmp_path, capsys):
-    """Baselines at b = 5 with NaN vectors, jitter, rows for volumes, commas, CRLF, rounding, and times in ms."""
+    """b = 0 volumes at b = 5 with NaN vectors, jitter, rows for volumes, commas, CRLF, rounding, and times in ms."""
     bvals = np.where(WEIGHTED, BVALS + np.resize([-5, 0, 5], len(BVALS)), 5)
     bvecs = np.where(WEIGHTED[:, None], BVECS.round(3), np.nan)
     scan = save(tmp_path / "scan.nii", SCAN.dwi, SmallDelta=12, LargeDelta=54)
@@ -203,7 +204,7 @@ def test_short_vectors_scale_b_aloud(tmp_path, capsys, scaled):
     assert "diffusion time" not in said and (not scaled or "scale_b" in said.replace("-", "_"))
 
 
-def test_two_series_each_have_their_own_baseline(tmp_path):
+def test_two_series_each_have_their_own_b0_volumes(tmp_path):
     parts = [
         save_scan(tmp_path, gain * SCAN.dwi[..., part], BVALS[part], BVECS[part], name=f"scan_run-{gain}")
         for gain, part in ((1, np.s_[:32]), (4, np.s_[32:]))
@@ -282,13 +283,13 @@ def without_direction(volume):
         (
             {"bvals": np.maximum(BVALS, 60), "bvecs": BVECS + ~WEIGHTED[:, None] * [1, 0, 0]},
             "",
-            ["is 60", "b0_threshold"],
+            ["is 60", "--b0-threshold"],
         ),
-        ({"bvecs": without_direction(4)}, "", ["scan.bvec", "volume 4", "trace"]),
+        ({"bvecs": without_direction(4)}, "", ["scan.bvec", "volume 5", "trace"]),
         ({"bvals": BVALS * 1e6}, "", ["scan.bval", "s/m²"]),
         ({"bvals": BVALS / 1e3}, "", ["ms/µm²"]),
         ({"bvecs": np.resize(np.eye(3), BVECS.shape)}, "", ["scan.nii.gz", "Too few directions", "has 3"]),
-        ({"bvals": 3 * BVALS}, "", ["tensor_max_b"]),
+        ({}, "--tensor-max-b 900", ["Raise --tensor-max-b"]),
         ({"EchoTime": [0.06, 0.1] * 35 + [0.06]}, "", ["one echo time"]),
         ({"dwi": SCAN.dwi[:3, :3]}, "--denoise", ["MP-PCA needs patches"]),
         ({}, "--diffusion-time 35", ["milliseconds"]),
@@ -315,7 +316,7 @@ def test_missing_tables_and_other_encodings_are_refused(tmp_path, capsys):
     assert run("dwi", scan, "-o", tmp_path / "out") == 2
     assert "scan.bval" in capsys.readouterr().err
     write_xps(tmp_path / "planar.mat", Xps.from_gradients(BVALS, BVECS, -0.5))
-    assert run("dwi", scan, "-o", tmp_path / "out", "--xps", tmp_path / "planar.mat") == 2
+    assert run("dwi", scan, "-o", tmp_path / "out", "--xps", tmp_path / "planar.mat", "--models", "hydi") == 2
     assert "linear encoding" in capsys.readouterr().err
 
 

@@ -6,31 +6,28 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
-from mri_pipelines.diffusion.arrays import voxelwise, without_failures
-from mri_pipelines.diffusion.models.hydi.lattice import (
-    Lattice,
-    automatic_lattice,
-    box_of_nodes,
-    is_orthonormal,
-    lattice_axes,
-    lattice_nodes,
-    multiplicities,
-    node_strides,
+from mri_pipelines.diffusion.arrays import voxelwise
+from mri_pipelines.diffusion.checks.marks import MARKS, mark_voxels
+from mri_pipelines.diffusion.models.hydi.checks import (
+    FEW_SAMPLES,
+    SHORT_REACH,
+    ends_early,
+    lacks_early_samples,
+    warn_of_design,
 )
+from mri_pipelines.diffusion.models.hydi.lattice import (
+    automatic_lattice,
+)
+from mri_pipelines.diffusion.models.hydi.model import LatticeModel
 from mri_pipelines.diffusion.models.hydi.options import HydiOptions, node_count
 from mri_pipelines.diffusion.models.hydi.propagator import Propagator
-from mri_pipelines.diffusion.models.tensor.fit import TensorModel
+from mri_pipelines.diffusion.models.tensor.model import TensorModel
 from mri_pipelines.diffusion.models.tensor.options import DtiOptions
-from mri_pipelines.diffusion.scheme import Scheme, checked_scheme, count_directions, diffusion_time, q_vectors
+from mri_pipelines.diffusion.scheme import Scheme, checked_scheme, count_directions, diffusion_time
 from mri_pipelines.errors import InputError
-from mri_pipelines.kernels.diffusion.hydi.fit import Block, Design, choose_weights, fit_masses
-from mri_pipelines.kernels.runtime.jit import Bytes, Floats
-from mri_pipelines.voxels import STATUS_OUTPUT, Output, Status, map_voxels
+from mri_pipelines.kernels.runtime.jit import Floats
+from mri_pipelines.voxels import Status, check_fitted
 from mri_pipelines.xps import Xps
-
-# With fewer samples than nodes and no penalty there are many best fits. This weight picks the smoothest.
-_LEAST_WEIGHT = 1e-10
-_NODE_PAIRS_PER_BLOCK = 5e6  # about a tenth of a second
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,59 +55,89 @@ def hydi_dsi(
     threads: int = 1,
     dtype: DTypeLike = np.float64,
 ) -> HydiFit:
-    """Fit the propagator to ``dwi`` (..., volumes), b = 0 volumes included.
+    """Fit the ensemble average propagator in each voxel, on a lattice that follows the voxel's tensor.
 
-    The tensor is fitted first, unless ``tensor`` (..., 6) is given. Its eigenvalues set the lattice's spacing, and
-    its eigenvectors the axes, unless ``frame`` (..., 3, 3) gives them in columns. ``dtype`` is that of the returned
-    ``eap`` alone: float32 halves the memory of a whole brain, and changes nothing in the fit.
+    Only the volumes of linear encoding are used. A voxel whose signal has all but gone by the lowest shell, as in
+    fluid, is `Status.BAD_DATA`: nothing pins the width of its propagator.
+
+    Parameters
+    ----------
+    dwi
+        (..., volumes) the images, b = 0 volumes included.
+    xps
+        The acquisition, with a row for each volume.
+    options
+        The lattice, the penalty and the diffusion time.
+    tensor
+        (..., 6) in mm²/s. Its eigenvalues set the lattice's spacing, and its eigenvectors the axes. By default it is
+        fitted first, as `dti` does.
+    frame
+        (..., 3, 3) the lattice's axes in columns, to repeat a fit made elsewhere. Fluid is then fitted too.
+    mask
+        (...) the voxels to fit; by default all.
+    threads
+        How many to use. They change no result.
+    dtype
+        That of the returned ``eap`` alone: float32 halves the memory of a whole brain, and changes nothing in the fit.
+
+    Returns
+    -------
+    HydiFit
+        The propagator in 1/mm³, for `eap_indices`, `eap_moment`, `eap_odf` and `eap_signal`.
+
+    References
+    ----------
+    Tristán-Vega A, Pieciak T, París G, Rodríguez-Galván JR, Aja-Fernández S. HYDI-DSI revisited: constrained
+    non-parametric EAP imaging without q-space re-gridding. Med Image Anal 84 (2023) 102728.
     """
-    scheme = checked_scheme(xps, options, "HYDI-DSI")
+    scheme = checked_hydi_scheme(xps, options)
     inputs = {"signal": scheme.checked_signal(dwi)}
-    _check_enough_samples(scheme)
     lattice = options.lattice or automatic_lattice(len(scheme.b))
-    if np.dtype(dtype) not in (np.float32, np.float64):
-        raise InputError(f"dtype is {np.dtype(dtype)}; choose float32 or float64.")
+    warn_of_design(scheme, lattice)
     if tensor is None:
-        model = TensorModel(
-            scheme, DtiOptions(tensor_max_b=options.tensor_max_b, attenuation_range=options.attenuation_range)
-        )
+        tensor_options = DtiOptions(tensor_max_b=options.tensor_max_b, attenuation_range=options.attenuation_range)
+        tensor_model = TensorModel(checked_scheme(xps, options, "The tensor", any_shape=True), tensor_options)
     else:
         inputs["tensor"] = _checked_tensor(tensor, inputs["signal"].shape[:-1])
     if frame is not None:
         inputs["frame"] = voxelwise(frame, "frame", inputs["signal"].shape[:-1], (3, 3))
-    time = diffusion_time(xps, options.diffusion_time)
-    design = _design(lattice, q_vectors(scheme.b, scheme.directions, time), options.support_threshold)
+    time = diffusion_time(xps, options.diffusion_time, b0_threshold=options.b0_threshold)
+    model = LatticeModel(scheme, lattice, time, options)
 
     def fit_block(*arrays: Floats) -> dict[str, ArrayLike]:
         given = dict(zip(inputs, arrays, strict=True))
-        attenuation, status = scheme.attenuation(given["signal"])
-        tensors = model.fit(attenuation, status) if tensor is None else given["tensor"]
-        frames, bandwidths = _place_lattices(tensors, given.get("frame"), status, lattice, time, options)
-        weights = np.full(len(status), max(options.laplacian_weight, _LEAST_WEIGHT))
-        block = Block(attenuation.clip(*options.attenuation_range), frames, bandwidths, weights, status)
-        return _fit_propagators(design, block, tensors, lattice, options)
+        attenuation, status = scheme.attenuation(signal := given["signal"])
+        marks = mark_voxels(scheme, signal, attenuation, status)
+        if tensor is None:
+            ratios, tensor_status = tensor_model.scheme.divided(signal)
+            tensors = tensor_model.fit(signal, ratios, tensor_status)
+            tensors[tensor_status != Status.FITTED] = np.nan
+        else:
+            tensors = given["tensor"]
+        with np.errstate(all="ignore"):
+            marks["starts_late"] = (status == Status.FITTED) & lacks_early_samples(scheme, tensors) & (frame is None)
+            marks["ends_early"] = ends_early(scheme, attenuation)
+        status[marks["starts_late"]] = Status.BAD_DATA
+        return {**model.fit(attenuation, tensors, given.get("frame"), status), **marks}
 
-    block_size = int(np.clip(_NODE_PAIRS_PER_BLOCK / node_count(lattice) ** 2, 4, 512))
-    results = map_voxels(
-        fit_block,
-        list(inputs.values()),
-        _outputs(lattice, dtype),
-        mask=mask,
-        threads=threads,
-        label="HYDI-DSI",
-        block_size=block_size,
-    )
+    flags = MARKS | dict.fromkeys(("starts_late", "ends_early"), MARKS["is_tissue"])
+    results = model.map(fit_block, list(inputs.values()), flags, mask=mask, threads=threads, dtype=dtype)
+    is_tissue, starts_late = results.pop("is_tissue"), results.pop("starts_late")
+    check_fitted("hydi", results["status"], results.pop("has_signal") & ~starts_late)
+    FEW_SAMPLES.judge_share(starts_late[is_tissue])
+    SHORT_REACH.judge_share(results.pop("ends_early")[is_tissue])
     return HydiFit(lattice=lattice, diffusion_time=time, **results)
 
 
-def _check_enough_samples(scheme: Scheme) -> None:
-    """Require as many different points in q-space as the smallest lattice has nodes."""
-    least = node_count((1, 1, 1))
+def checked_hydi_scheme(xps: Xps, options: HydiOptions) -> Scheme:
+    """Return the linear volumes, if they sample as many points of q-space as the smallest lattice has nodes."""
+    scheme, least = checked_scheme(xps, options, "HYDI-DSI"), node_count((1, 1, 1))
     if (found := count_directions(scheme.directions, scheme.b)) < least:
         raise InputError(
             f"Too few directions: HYDI-DSI needs at least {least} diffusion-weighted volumes that differ in direction "
             f"or b, but the acquisition has {found}. Fit only the tensor."
         )
+    return scheme
 
 
 def _checked_tensor(tensor: ArrayLike, grid: tuple[int, ...]) -> NDArray[Any]:
@@ -121,77 +148,3 @@ def _checked_tensor(tensor: ArrayLike, grid: tuple[int, ...]) -> NDArray[Any]:
         unit = "µm²/ms" if typical > 0.1 else "m²/s"
         raise InputError(f"tensor has a median xx of {typical:.3g}. Is it in {unit}? Give it in mm²/s.")
     return tensors
-
-
-def _outputs(lattice: Lattice, dtype: DTypeLike) -> dict[str, Output]:
-    shapes = {
-        "bandwidths": (3,),
-        "frame": (3, 3),
-        "tensor": (6,),
-        "residual": (),
-        "laplacian_energy": (),
-        "laplacian_weight": (),
-    }
-    return {name: Output(shape, outside=0) for name, shape in shapes.items()} | {
-        "eap": Output((node_count(lattice),), dtype, outside=0),
-        "samples_used": Output((), np.int32, outside=0),
-        "status": STATUS_OUTPUT,
-    }
-
-
-def _place_lattices(
-    tensors: Floats, frames: Floats | None, status: Bytes, lattice: Lattice, time: float, options: HydiOptions
-) -> tuple[Floats, Floats]:
-    """Return the frames and bandwidths of a block, and mark unusable tensors and frames in ``status``."""
-    usable = np.isfinite(tensors).all(axis=1)
-    tensors[~usable] = 0
-    diffusivities, own_frames = lattice_axes(tensors, options.free_diffusivity, options.frame_convention)
-    if frames is not None:
-        usable &= is_orthonormal(frames)
-    status[~usable] = Status.BAD_DATA
-    extents = np.sqrt(-4 * time * np.log(options.support_threshold) * diffusivities)
-    return own_frames if frames is None else frames, np.array(lattice) / extents
-
-
-def _fit_propagators(
-    design: Design, block: Block, tensors: Floats, lattice: Lattice, options: HydiOptions
-) -> dict[str, ArrayLike]:
-    if options.gcv:
-        choose_weights(design, block)
-    masses, residuals, energies, counts = fit_masses(design, block, options.constrained)
-    masses *= block.bandwidths.prod(axis=1, keepdims=True)
-    masses /= multiplicities(lattice)
-    results = {
-        "eap": masses,
-        "bandwidths": block.bandwidths,
-        "frame": block.frames,
-        "tensor": tensors,
-        "residual": residuals,
-        "laplacian_energy": energies,
-        "laplacian_weight": block.weights,
-    }
-    return without_failures(results, block.status) | {"samples_used": counts}
-
-
-def _design(lattice: Lattice, q: Floats, support_threshold: float) -> Design:
-    radii, nodes = np.array(lattice), lattice_nodes(lattice)
-    strides = node_strides((2 * radii).tolist())
-    # Measured in nodes, the propagator of the tensor is the same in every voxel.
-    gaussian = multiplicities(lattice) * support_threshold ** ((nodes / radii) ** 2).sum(axis=1)
-    return Design(q, radii, 2 * radii, nodes, strides, nodes @ strides, _penalties(lattice), gaussian / gaussian.sum())
-
-
-def _penalties(lattice: Lattice) -> Floats:
-    """Return the six tables of `Design.penalties`.
-
-    The Laplacian is taken in the Fourier transform of the lattice with one more node on each axis. L has a row
-    Σ(Qθ)²·cos(θ·n) for each of that transform's frequencies θ that comes after the origin.
-    """
-    radii = np.array(lattice)
-    box = box_of_nodes((-radii).tolist(), (radii + 1).tolist())
-    frequencies = box[np.flatnonzero(~box.any(axis=1))[0] + 1 :]
-    x, y, z = ((np.pi * frequencies / (radii + 1)) ** 2).T
-    spectra = np.zeros((6, *(2 * radii + 2)))
-    spectra[:, *frequencies.T] = x * x, y * y, z * z, 2 * x * y, 2 * x * z, 2 * y * z
-    sums = np.fft.fftn(spectra, axes=(1, 2, 3)).real
-    return np.ascontiguousarray(sums[:, *box_of_nodes((-2 * radii).tolist(), (2 * radii).tolist()).T]) / 2

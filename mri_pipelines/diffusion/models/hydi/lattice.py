@@ -16,6 +16,14 @@ Lattice = tuple[int, int, int]
 
 
 def automatic_lattice(volumes: int) -> Lattice:
+    """Return the default lattice for a number of weighted volumes.
+
+    With fewer volumes than (2, 2, 2) has nodes, the penalty fills in. A narrower lattice would leave out most samples.
+    """
+    return largest_lattice(max(volumes, node_count((2, 2, 2))))
+
+
+def largest_lattice(volumes: int) -> Lattice:
     """Return the largest cube with no more nodes than there are weighted volumes, lengthened along z likewise."""
     most = min(volumes, MAX_NODES)
     across = next(n for n in itertools.count(1) if node_count((n + 1, n + 1, n + 1)) > most)
@@ -30,9 +38,23 @@ def box_of_nodes(lowest: Sequence[int], highest: Sequence[int]) -> Integers:
 
 
 def lattice_nodes(lattice: Lattice) -> NDArray[np.int64]:
-    """Return the whole-number coordinates (nodes, 3) of a propagator's values: the origin and all that follow it.
+    """List the nodes at which a propagator is stored: the origin, and all that follow it by z, then x, then y.
 
-    Node n lies at n / bandwidths, in mm along the lattice's axes, and the propagator is the same at −n.
+    Parameters
+    ----------
+    lattice
+        The three radii.
+
+    Returns
+    -------
+    numpy.ndarray
+        (nodes, 3) whole numbers. Node n lies at n / bandwidths, in mm along the lattice's axes, and the propagator
+        is the same at −n.
+
+    Examples
+    --------
+    >>> lattice_nodes((2, 2, 2))[:2].tolist()
+    [[0, 0, 0], [0, 1, 0]]
     """
     return box_of_nodes([-radius for radius in lattice], lattice)[node_count(lattice) - 1 :]
 
@@ -60,9 +82,21 @@ def lattice_axes(tensors: Floats, free_diffusivity: float, convention: str) -> t
 def lattice_frame(
     tensor: ArrayLike, convention: Literal["lower", "upper"] = "lower", free_diffusivity: float = 3e-3
 ) -> NDArray[np.float64]:
-    """Return the lattice axes (..., 3, 3), in columns, of a propagator saved with only its tensor (..., 6).
+    """Recover the lattice's axes of a propagator that was saved with only its tensor.
 
-    dMRI-Lab's compiled fit has the ``"lower"`` convention, and its interpreted one, under Octave, the ``"upper"``.
+    Parameters
+    ----------
+    tensor
+        (..., 6) xx, xy, xz, yy, yz and zz, in mm²/s.
+    convention
+        Decides the signs. dMRI-Lab's compiled fit has ``"lower"``, and its interpreted one, under Octave, ``"upper"``.
+    free_diffusivity
+        As in the fit, in mm²/s.
+
+    Returns
+    -------
+    numpy.ndarray
+        (..., 3, 3) the axes in columns; NaN where the tensor is not finite.
     """
     tensors = np.asarray(tensor, dtype=np.float64)
     if tensors.shape[-1:] != (6,):

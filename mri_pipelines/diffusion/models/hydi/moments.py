@@ -19,7 +19,22 @@ _Measure = Callable[[Floats, Floats], Floats]
 
 
 def eap_indices(propagator: Propagator, *, mask: ArrayLike | None = None, threads: int = 1) -> Indices:
-    """Compute RTOP, RTAP, RTPP, MSD and QMSD."""
+    """Compute RTOP, RTAP, RTPP, MSD and QMSD of a propagator. The axis is that of the tensor.
+
+    Parameters
+    ----------
+    propagator
+        From `hydi_dsi`, or built from files.
+    mask
+        (...) the voxels to measure; by default all that were fitted.
+    threads
+        How many to use. They change no result.
+
+    Returns
+    -------
+    Indices
+        In powers of mm.
+    """
     measure, shapes = _indices(propagator.lattice), dict.fromkeys(INDICES, ())
     return Indices(
         **map_propagator(measure, propagator, shapes, mask=mask, threads=threads, label="indices", block_size=512)
@@ -37,8 +52,25 @@ def eap_moment(
 ) -> NDArray[np.float64]:
     """Integrate |x|^order times the signal (E) or the propagator (P) over all space, the plane or the axis (f, p, a).
 
-    ``kind`` is one of Ef, Ep, Ea, Pf, Pp and Pa, or the name of an index. The result is in powers of mm.
-    A lattice gives P moments of orders between 0 and 2 too low, by up to a tenth: they need ``allow_biased``.
+    Parameters
+    ----------
+    propagator
+        From `hydi_dsi`, or built from files.
+    kind
+        One of Ef, Ep, Ea, Pf, Pp and Pa, or the name of an index, such as ``"rtop"``.
+    order
+        The power of |x|: above −3, −2 or −1 for a full, planar or axial moment, and at most 40.
+    allow_biased
+        Whether to give P moments of orders between 0 and 2, which a lattice gives too low, by up to a tenth.
+    mask
+        (...) the voxels to measure; by default all that were fitted.
+    threads
+        How many to use. They change no result.
+
+    Returns
+    -------
+    numpy.ndarray
+        (...) in powers of mm: 0 outside the mask, and NaN where there is no propagator.
     """
     moment = parse_moment(kind, order)
     if not allow_biased:

@@ -22,9 +22,26 @@ _PARITIES = np.array([[0, 0, 0], [1, 0, 1], [0, 1, 1], [1, 1, 0]])
 def eap_odf(
     propagator: Propagator, sh_order: int = 8, *, rescale: bool = True, mask: ArrayLike | None = None, threads: int = 1
 ) -> NDArray[np.float64]:
-    """Return the ODF's coefficients (..., count) in the basis of `sh_basis` and the gradient table's axes.
+    """Compute the diffusion ODF of a propagator, ∫ P(R·u)·R² dR.
 
-    With ``rescale`` its integral over the sphere is 1. It is 0 outside the mask, and NaN where there is no propagator.
+    Parameters
+    ----------
+    propagator
+        From `hydi_dsi`, or built from files with its ``frame``.
+    sh_order
+        The highest degree of the spherical harmonics, which is even.
+    rescale
+        Whether to make the ODF's integral over the sphere 1.
+    mask
+        (...) the voxels to measure; by default all that were fitted.
+    threads
+        How many to use. They change no result.
+
+    Returns
+    -------
+    numpy.ndarray
+        (..., coefficients) in the basis of `sh_basis` and the gradient table's axes: 0 outside the mask, and NaN
+        where there is no propagator.
     """
     count = sh_count(sh_order)
     projection = _Projection(propagator.lattice, int(sh_order))

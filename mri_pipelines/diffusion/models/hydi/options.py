@@ -15,21 +15,44 @@ MAX_NODES = 4000
 
 @dataclass(frozen=True, kw_only=True)
 class HydiOptions(TensorSampleOptions):
-    """Options of `hydi_dsi`."""
+    """Options of `hydi_dsi`.
+
+    Parameters
+    ----------
+    b0_threshold, is_attenuation, attenuation_range, tensor_max_b
+        As in `DtiOptions`.
+    laplacian_weight
+        The weight λ of the propagator's roughness in the cost.
+    gcv
+        Whether λ is instead chosen in each voxel, by generalised cross-validation.
+    constrained
+        Whether the propagator is solved for as non-negative and of unit mass, rather than clipped and rescaled.
+    lattice
+        The radii, in nodes, along the tensor's shortest, middle and longest axes. By default the lattice is the
+        largest with no more nodes than there are weighted volumes, but at least (2, 2, 2).
+    support_threshold
+        The lattice ends where the tensor's propagator falls to this share of its peak.
+    diffusion_time
+        Δ − δ/3, in seconds. By default it is the acquisition's, or else 35 ms with a warning.
+    free_diffusivity
+        In mm²/s. The eigenvalues that set the lattice's spacing are held between a sixtieth of it and itself.
+    frame_convention
+        The triangle of the tensor, ``"lower"`` or ``"upper"``, that LAPACK reads. It decides the signs of the axes.
+    """
 
     laplacian_weight: float = option(
         "weight λ of the propagator's roughness in the cost",
         default=1e-3,
         at_least=0,
         at_most=1e12,
-        hint="To have it chosen in each voxel, set gcv.",
+        hint="To have it chosen in each voxel, set `gcv`.",
     )
     gcv: bool = option("choose λ in each voxel by generalised cross-validation instead", default=False)
     constrained: bool = option(
         "solve for a non-negative propagator of unit mass, rather than clip and rescale a free one", default=True
     )
     lattice: tuple[int, int, int] | None = option(
-        "lattice radii along the tensor's shortest, middle and longest axes; by default the most the scheme supports",
+        "lattice radii along the tensor's shortest, middle and longest axes; by default from the number of volumes",
         default=None,
         at_least=1,
     )
@@ -47,7 +70,7 @@ class HydiOptions(TensorSampleOptions):
         super()._check()
         if self.lattice and (nodes := node_count(self.lattice)) > MAX_NODES:
             raise InputError(
-                f"lattice {self.lattice} has {nodes} nodes, over the limit of {MAX_NODES}. Use smaller radii."
+                f"`lattice` {self.lattice} has {nodes} nodes, over the limit of {MAX_NODES}. Use smaller radii."
             )
 
 

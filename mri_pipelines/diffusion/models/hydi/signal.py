@@ -20,15 +20,32 @@ def eap_signal(
     mask: ArrayLike | None = None,
     threads: int = 1,
 ) -> NDArray[np.float64]:
-    """Predict the attenuation (..., volumes) for any linear encoding, at the diffusion time of the fit.
+    """Predict the attenuation of any linear encoding, at the diffusion time of the fit.
 
-    Volumes at or below ``b0_threshold`` s/mm² count as b = 0, as in a fit. Beyond a voxel's bandwidths the model is 0.
+    Parameters
+    ----------
+    propagator
+        From `hydi_dsi`, or built from files with its ``frame``.
+    xps
+        The volumes to predict.
+    b0_threshold
+        Volumes at or below this b, in s/mm², count as b = 0.
+    mask
+        (...) the voxels to measure; by default all that were fitted.
+    threads
+        How many to use. They change no result.
+
+    Returns
+    -------
+    numpy.ndarray
+        (..., volumes). Beyond a voxel's bandwidths the model is 0.
     """
     b = b_values(xps, "The predicted signal")
     weighted = np.flatnonzero(~at_most(b, AttenuationOptions(b0_threshold=b0_threshold).b0_threshold))
     directions = linear_directions(xps, weighted, "The predicted signal")
     q = np.zeros((len(b), 3))
-    q[weighted] = q_vectors(b[weighted], directions, diffusion_time(xps, propagator.diffusion_time))
+    time = diffusion_time(xps, propagator.diffusion_time, b0_threshold=b0_threshold)
+    q[weighted] = q_vectors(b[weighted], directions, time)
     lattice = propagator.lattice
     nodes, counts = lattice_nodes(lattice), multiplicities(lattice)
 

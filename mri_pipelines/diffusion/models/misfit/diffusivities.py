@@ -7,12 +7,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from mri_pipelines.diffusion.checks.marks import MARKS, mark_voxels
+from mri_pipelines.diffusion.models.misfit.checks import judge_responses
 from mri_pipelines.diffusion.models.misfit.options import MisfitOptions
 from mri_pipelines.diffusion.models.misfit.response import MisfitFit
-from mri_pipelines.diffusion.shells import checked_shells, mean_weights
+from mri_pipelines.diffusion.models.misfit.shells import checked_shells
+from mri_pipelines.diffusion.shells import mean_weights
 from mri_pipelines.errors import warn
 from mri_pipelines.kernels.diffusion.misfit.spherical_means import LEAST_DIFFUSIVITY, Problem, fit_means
-from mri_pipelines.voxels import STATUS_OUTPUT, Output, Status, map_voxels
+from mri_pipelines.voxels import STATUS_OUTPUT, Output, Status, check_fitted, map_voxels
 from mri_pipelines.xps import Xps
 
 _PIECES = 2048  # cubics then give ln F to 1e-12 up to b = 10,000 s/mm²
@@ -27,9 +30,33 @@ def misfit(
     mask: ArrayLike | None = None,
     threads: int = 1,
 ) -> MisfitFit:
-    """Fit λ∥, λ⊥ and, on request, free water to ``dwi`` (..., volumes), which includes its b = 0 signals.
+    """Fit the fibres' diffusivities λ∥ and λ⊥ and, on request, free water to the mean of each shell.
 
-    The acquisition must have shells. With too few of them to fit everything, a warning says what is held fixed.
+    Only shells of linear encoding and at least six directions are used. With too few of them to fit everything, a
+    warning says what is held fixed.
+
+    Parameters
+    ----------
+    dwi
+        (..., volumes) the images, b = 0 volumes included.
+    xps
+        The acquisition, with a row for each volume.
+    options
+        What is fitted, within which limits and under which penalties.
+    mask
+        (...) the voxels to fit; by default all.
+    threads
+        How many to use. They change no result.
+
+    Returns
+    -------
+    MisfitFit
+        In mm²/s, for `misfit_odf`, `micro_indices` and `micro_moment`, which take over its constants.
+
+    References
+    ----------
+    Tristán-Vega A, Aja-Fernández S. Efficient and accurate EAP imaging from multi-shell dMRI with micro-structure
+    adaptive convolution kernels and dual Fourier integral transforms (MiSFIT). NeuroImage 227 (2021) 117616.
     """
     scheme, shells = checked_shells(xps, options)
     signal = scheme.checked_signal(dwi)
@@ -40,19 +67,24 @@ def misfit(
 
     def fit_block(block: NDArray[np.float64]) -> dict[str, NDArray[Any]]:
         attenuation, status = scheme.attenuation(block)
+        marks = mark_voxels(scheme, block, attenuation, status)
         with np.errstate(all="ignore"):
             sums = [(attenuation.take(members, axis=1) * weight).sum(axis=1) for members, weight in weights]
         means = np.clip(np.stack(sums, axis=1), *options.attenuation_range)
         status[np.isnan(means).any(axis=1)] = Status.BAD_DATA
         fitted = _fit(problem, np.nan_to_num(means), options)
         means[status != Status.FITTED] = fitted[status != Status.FITTED] = np.nan
-        return {**dict(zip(_FITTED, fitted.T, strict=True)), "means": means, "status": status}
+        return {**dict(zip(_FITTED, fitted.T, strict=True)), "means": means, "status": status, **marks}
 
     outputs = {name: Output(outside=0) for name in _FITTED} | {"means": Output(b.shape, outside=0)}
     maps = map_voxels(
-        fit_block, [signal], outputs | {"status": STATUS_OUTPUT}, mask=mask, threads=threads, label="MiSFIT"
+        fit_block, [signal], outputs | {"status": STATUS_OUTPUT} | MARKS, mask=mask, threads=threads, label="MiSFIT"
     )
-    return MisfitFit(**maps, shell_b=b, shell_sizes=np.array([len(shell.members) for shell in shells]), xps=xps)
+    check_fitted("misfit", maps["status"], maps.pop("has_signal"))
+    tissue = maps.pop("is_tissue") & (maps["status"] == Status.FITTED)
+    judge_responses({name: maps[name][tissue] for name in ("perpendicular", "fraction")}, options)
+    sizes = np.array([len(shell.members) for shell in shells])
+    return MisfitFit(**maps, shell_b=b, shell_sizes=sizes, xps=xps, options=options)
 
 
 def identifiable(options: MisfitOptions, shells: int) -> MisfitOptions:
@@ -63,16 +95,19 @@ def identifiable(options: MisfitOptions, shells: int) -> MisfitOptions:
     if not options.fix_parallel and shells < 2 + options.free_water:
         warn(
             f"With {'one shell' if shells == 1 else 'two shells and free water'}, MiSFIT cannot fit λ∥, so "
-            f"{options.parallel_diffusivity:g} mm²/s is assumed (parallel_diffusivity)."
+            f"{options.parallel_diffusivity:g} mm²/s is assumed (`parallel_diffusivity`)."
         )
         options = dataclasses.replace(options, fix_parallel=True)
+    if options.free_water and not options.penalise_fraction and shells < 3:
+        warn("With two shells, MiSFIT cannot fit the fraction first, so it is fitted under the penalties.")
+        options = dataclasses.replace(options, penalise_fraction=True)
     return options
 
 
 def _fit(problem: Problem, means: NDArray[np.float64], options: MisfitOptions) -> NDArray[np.float64]:
     fitted = np.empty((len(means), len(_FITTED)))
     limits = _fraction_limits(means, problem.water, options)
-    if options.free_water and not options.penalise_fraction and len(problem.b) >= 3:
+    if options.free_water and not options.penalise_fraction:
         fit_means(problem._replace(mu=0.0, nu=0.0, min_perpendicular=LEAST_DIFFUSIVITY), means, limits, fitted)
         limits[:] = fitted[:, [_FITTED.index("fraction")]]
     fit_means(problem, means, limits, fitted)

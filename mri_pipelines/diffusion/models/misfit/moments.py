@@ -12,8 +12,14 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mri_pipelines.diffusion.arrays import voxelwise, without_failures
-from mri_pipelines.diffusion.models.misfit.options import MicroMomentOptions
-from mri_pipelines.diffusion.models.misfit.response import Microstructure, MisfitFit, checked_parameters, limited
+from mri_pipelines.diffusion.models.misfit.options import MicroMomentOptions, MisfitOptions
+from mri_pipelines.diffusion.models.misfit.response import (
+    Microstructure,
+    MisfitFit,
+    checked_parameters,
+    following,
+    limited,
+)
 from mri_pipelines.diffusion.moment_types import INDICES, Indices, Moment, parse_moment
 from mri_pipelines.diffusion.outliers import without_outliers
 from mri_pipelines.diffusion.scheme import diffusion_time
@@ -37,7 +43,28 @@ def micro_indices(
     mask: ArrayLike | None = None,
     threads: int = 1,
 ) -> Indices:
-    """Compute RTOP, RTAP, RTPP, MSD and QMSD; the arguments are those of `micro_moment`."""
+    """Compute RTOP, RTAP, RTPP, MSD and QMSD of MiSFIT's model.
+
+    Parameters
+    ----------
+    micro
+        The response, from `misfit`.
+    odf
+        (..., coefficients) from `misfit_odf`.
+    options
+        The diffusion time and the limits. Constants that are left at their defaults follow the fit.
+    axis
+        (..., 3) or one vector, of any length. By default it is the main axis of the ODF's scatter matrix.
+    mask
+        (...) the voxels to measure; by default all that were fitted.
+    threads
+        How many to use. They change no result.
+
+    Returns
+    -------
+    Indices
+        In powers of mm.
+    """
     moments = {name: parse_moment(name) for name in INDICES}
     return Indices(**map_moments(micro, odf, moments, options, axis=axis, mask=mask, threads=threads))
 
@@ -55,9 +82,29 @@ def micro_moment(
 ) -> NDArray[np.float64]:
     """Integrate |x|^order times the signal (E) or the propagator (P) over all space, the plane or the axis (f, p, a).
 
-    ``kind`` is one of Ef, Ep, Ea, Pf, Pp and Pa, or the name of an index. Full moments need no ``odf``
-    (..., coefficients). ``axis`` is (..., 3) or one vector, of any length; by default it is the main axis of the
-    ODF's scatter matrix. The result is in powers of mm: 0 outside the mask, and NaN where an input is not usable.
+    Parameters
+    ----------
+    micro
+        The response, from `misfit`.
+    odf
+        (..., coefficients) from `misfit_odf`. Full moments need none.
+    kind
+        One of Ef, Ep, Ea, Pf, Pp and Pa, or the name of an index, such as ``"rtop"``.
+    order
+        The power of |x|: above −3, −2 or −1 for a full, planar or axial moment, and at most 40.
+    options
+        The diffusion time and the limits. Constants that are left at their defaults follow the fit.
+    axis
+        (..., 3) or one vector, of any length. By default it is the main axis of the ODF's scatter matrix.
+    mask
+        (...) the voxels to measure; by default all that were fitted.
+    threads
+        How many to use. They change no result.
+
+    Returns
+    -------
+    numpy.ndarray
+        (...) in powers of mm: 0 outside the mask, and NaN where an input is not usable.
     """
     moments = {"moment": parse_moment(kind, order)}
     return map_moments(micro, odf, moments, options, axis=axis, mask=mask, threads=threads)["moment"]
@@ -77,7 +124,7 @@ def map_moments(
     parameters, inside = checked_parameters(micro, mask)
     oriented = any(moment.dimensions < 3 for moment in moments.values())
     inputs = [parameters, *(_checked_orientation(odf, axis, inside.shape) if oriented else ())]
-    time = diffusion_time(micro.xps if isinstance(micro, MisfitFit) else None, options.diffusion_time)
+    options, time = following(options, micro), _diffusion_time(micro, options.diffusion_time)
     sh_order = sh_order_of(inputs[1].shape[-1]) if oriented else 0
     integrals = {name: _Integral(moment, sh_order, time, options.free_diffusivity) for name, moment in moments.items()}
 
@@ -97,6 +144,12 @@ def map_moments(
         for name in moments:
             maps[name][inside] = without_outliers(maps[name][inside], options.clean)
     return maps
+
+
+def _diffusion_time(micro: Microstructure, given: float | None) -> float:
+    if not isinstance(micro, MisfitFit):
+        return diffusion_time(None, given)
+    return diffusion_time(micro.xps, given, b0_threshold=(micro.options or MisfitOptions()).b0_threshold)
 
 
 def _checked_orientation(odf: ArrayLike | None, axis: ArrayLike | None, grid: tuple[int, ...]) -> list[NDArray[Any]]:

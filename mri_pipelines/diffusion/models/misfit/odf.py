@@ -7,13 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from mri_pipelines.diffusion.models.misfit.options import MisfitOdfOptions
-from mri_pipelines.diffusion.models.misfit.response import Microstructure, checked_parameters, limited
+from mri_pipelines.diffusion.models.misfit.response import Microstructure, checked_parameters, following, limited
+from mri_pipelines.diffusion.models.misfit.shells import checked_shells
 from mri_pipelines.diffusion.scheme import Scheme
 from mri_pipelines.diffusion.sh import UNIT_MASS, sh_basis, sh_count, sh_degrees
-from mri_pipelines.diffusion.shells import Shell, checked_shells
+from mri_pipelines.diffusion.shells import Shell
 from mri_pipelines.errors import InputError
 from mri_pipelines.kernels.diffusion.misfit.deconvolution import Design, deconvolve
-from mri_pipelines.kernels.linalg.cholesky import TILE_COLUMNS
+from mri_pipelines.kernels.linalg.tiles import TILE_COLUMNS
 from mri_pipelines.kernels.runtime.simd import padded
 from mri_pipelines.voxels import STATUS_OUTPUT, Output, Status, map_voxels
 from mri_pipelines.xps import Xps
@@ -38,10 +39,36 @@ def misfit_odf(
     threads: int = 1,
     dtype: DTypeLike = np.float64,
 ) -> MisfitOdfFit:
-    """Fit the fibre ODF to ``dwi`` (..., volumes), given the parameters that `misfit` found.
+    """Fit the fibre ODF, by deconvolving all shells at once with each voxel's own response.
 
-    The ODF has unit mass, but is not forced to be positive. ``dtype`` is that of its coefficients.
+    Parameters
+    ----------
+    dwi
+        (..., volumes) the images, b = 0 volumes included.
+    xps
+        The acquisition, with a row for each volume.
+    micro
+        The response, from `misfit`.
+    options
+        The ODF's order and penalty. Constants that are left at their defaults follow the fit.
+    mask
+        (...) the voxels to fit; by default all that were fitted.
+    threads
+        How many to use. They change no result.
+    dtype
+        That of the ODF's coefficients.
+
+    Returns
+    -------
+    MisfitOdfFit
+        The ODF has unit mass, but is not forced to be positive.
+
+    References
+    ----------
+    Tristán-Vega A, Aja-Fernández S. Efficient and accurate EAP imaging from multi-shell dMRI with micro-structure
+    adaptive convolution kernels and dual Fourier integral transforms (MiSFIT). NeuroImage 227 (2021) 117616.
     """
+    options = following(options, micro)
     scheme, shells = checked_shells(xps, options)
     signal = scheme.checked_signal(dwi)
     parameters, inside = checked_parameters(micro, mask)
@@ -73,8 +100,8 @@ def _design(scheme: Scheme, shells: list[Shell], options: MisfitOdfOptions) -> D
     basis[:, : len(degrees)] = sh_basis(scheme.directions[samples], options.sh_order)[:, 1:]
     if not options.odf_smoothing and (rank := np.linalg.matrix_rank(basis)) < len(degrees):
         raise InputError(
-            f"sh_order {options.sh_order} has {len(degrees)} unknowns, but the directions determine only {rank}. "
-            "Lower sh_order, or set odf_smoothing above 0."
+            f"`sh_order` {options.sh_order} has {len(degrees)} unknowns, but the directions determine only {rank}. "
+            "Lower `sh_order`, or set `odf_smoothing` above 0."
         )
     b = np.array([shell.b for shell in shells])
     return Design(

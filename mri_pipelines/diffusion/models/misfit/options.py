@@ -10,7 +10,29 @@ from mri_pipelines.options import Options, option
 
 @dataclass(frozen=True, kw_only=True)
 class MisfitOptions(ShellOptions):
-    """Options of `misfit`."""
+    """Options of `misfit`.
+
+    Parameters
+    ----------
+    b0_threshold, is_attenuation, attenuation_range
+        As in `DtiOptions`.
+    shell_gap
+        A larger gap between sorted b-values, in s/mm², starts a new shell.
+    free_water
+        Whether to fit a compartment of free water. It needs two shells or more.
+    fraction_range
+        The limits of the fraction of the signal that is not free water.
+    penalise_fraction
+        Whether the fraction is fitted under the two penalties. If not, it is fitted first, from three shells or more.
+    fix_parallel, parallel_diffusivity
+        Whether λ∥ is held fixed even if there are shells enough to fit it, and its value then, in mm²/s.
+    min_perpendicular
+        The lower limit of λ⊥, in mm²/s.
+    anisotropy_penalty, isotropy_penalty
+        The weights in the cost of (λ∥ − λ⊥)/λ⊥, and of its inverse.
+    free_diffusivity
+        That of free water, in mm²/s. It is also the upper limit of λ∥.
+    """
 
     free_water: bool = option("fit a free-water compartment; needs two shells or more", default=False)
     fraction_range: tuple[float, float] = option(
@@ -36,8 +58,8 @@ class MisfitOptions(ShellOptions):
         _check_rising("fraction_range", self.fraction_range)
         if self.min_perpendicular >= min(self.parallel_diffusivity, self.free_diffusivity):
             raise InputError(
-                f"min_perpendicular is {self.min_perpendicular:g} mm²/s, but must be below parallel_diffusivity "
-                f"({self.parallel_diffusivity:g}) and free_diffusivity ({self.free_diffusivity:g})."
+                f"`min_perpendicular` is {self.min_perpendicular:g} mm²/s, but must be below `parallel_diffusivity` "
+                f"({self.parallel_diffusivity:g}) and `free_diffusivity` ({self.free_diffusivity:g})."
             )
 
 
@@ -57,7 +79,21 @@ class ResponseOptions(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class MisfitOdfOptions(ResponseOptions, ShellOptions):
-    """Options of `misfit_odf`."""
+    """Options of `misfit_odf`. Those that `MisfitOptions` has too follow the fit unless they are set.
+
+    Parameters
+    ----------
+    sh_order
+        The highest degree of the ODF's spherical harmonics, which is even.
+    odf_smoothing
+        The weight of the ODF's Laplace–Beltrami roughness in the cost.
+    reclip
+        Whether the attenuation is clipped again once free water has been taken from it.
+    limit_diffusivities, perpendicular_range
+        Whether λ∥ is first brought between 0.05 and 1 times ``free_diffusivity``, and λ⊥/λ∥ within that range.
+    b0_threshold, is_attenuation, attenuation_range, shell_gap, free_diffusivity
+        As in `MisfitOptions`.
+    """
 
     sh_order: int = option(
         "highest degree of the ODF's spherical harmonics", default=8, at_least=2, at_most=MAX_SH_ORDER
@@ -75,7 +111,19 @@ class MisfitOdfOptions(ResponseOptions, ShellOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class MicroMomentOptions(ResponseOptions):
-    """Options of `micro_moment` and `micro_indices`."""
+    """Options of `micro_moment` and `micro_indices`.
+
+    Parameters
+    ----------
+    diffusion_time
+        Δ − δ/3, in seconds. By default it is that of the fit's acquisition, or else 35 ms with a warning.
+    clean
+        From 0 to 100: how hard to cap outliers, for display only. It acts on all voxels together.
+    limit_diffusivities, perpendicular_range
+        As in `MisfitOdfOptions`.
+    free_diffusivity
+        That of free water, in mm²/s. It follows the fit unless it is set.
+    """
 
     diffusion_time: float | None = diffusion_time_option()
     clean: float = option(
@@ -88,4 +136,4 @@ class MicroMomentOptions(ResponseOptions):
 
 def _check_rising(name: str, limits: tuple[float, float]) -> None:
     if limits[0] > limits[1]:
-        raise InputError(f"{name} is {limits[0]:g} to {limits[1]:g}; give the lower limit first.")
+        raise InputError(f"`{name}` is {limits[0]:g} to {limits[1]:g}; give the lower limit first.")

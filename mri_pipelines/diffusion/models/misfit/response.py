@@ -1,19 +1,24 @@
 """What MiSFIT knows of a voxel apart from its ODF: the response of one fibre, and the share of free water."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mri_pipelines.diffusion.models.misfit.options import ResponseOptions
+from mri_pipelines.diffusion.models.misfit.options import MisfitOptions, ResponseOptions
+from mri_pipelines.diffusion.options import inheriting
 from mri_pipelines.errors import InputError
+from mri_pipelines.options import Options, settings_of
 from mri_pipelines.voxels import Status, checked_mask
 from mri_pipelines.xps import Xps
 
 _LEAST_PARALLEL_SHARE = 1 / 20  # of the diffusivity of free water
 _HIGHEST_CREDIBLE = 0.1  # mm²/s
 _FRACTION_ROUNDING = 1e-6
+_Options = TypeVar("_Options", bound=Options)
+#: The options of the fit that its later steps have to share.
+CONSTANTS = ("b0_threshold", "is_attenuation", "attenuation_range", "shell_gap", "free_diffusivity")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +41,15 @@ class MisfitFit(Microstructure):
     shell_b: NDArray[np.float64]  #: (shells,) in s/mm², ascending
     shell_sizes: NDArray[np.int64]  #: (shells,) the number of volumes in each
     xps: Xps  #: the acquisition, from which moments take the diffusion time
+    options: MisfitOptions | None = None  #: as they ran, with what had to be held fixed; later steps follow them
+
+
+def following(options: _Options, micro: Microstructure) -> _Options:
+    """Return a later step's options, with the constants of the fit that gave ``micro`` in place of their defaults."""
+    if not isinstance(micro, MisfitFit) or micro.options is None:
+        return options
+    # One class may hold the options of both steps, and what the fit gave up is no constant.
+    return inheriting(options, {name: value for name, value in settings_of(micro.options).items() if name in CONSTANTS})
 
 
 def checked_parameters(micro: Microstructure, mask: ArrayLike | None) -> tuple[NDArray[Any], NDArray[np.bool_]]:

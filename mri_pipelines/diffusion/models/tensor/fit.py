@@ -6,17 +6,15 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mri_pipelines.diffusion.arrays import as_matrices, without_failures
+from mri_pipelines.diffusion.checks.marks import MARKS, mark_voxels
+from mri_pipelines.diffusion.models.tensor.checks import judge_tensors
+from mri_pipelines.diffusion.models.tensor.model import TensorModel
 from mri_pipelines.diffusion.models.tensor.options import DtiOptions
-from mri_pipelines.diffusion.scheme import Scheme, at_most, checked_scheme, count_directions
-from mri_pipelines.errors import InputError
-from mri_pipelines.kernels.diffusion import tensor as kernels
-from mri_pipelines.kernels.linalg.symmetric3 import COLUMNS, ROWS
-from mri_pipelines.kernels.runtime.jit import Bytes, Floats
-from mri_pipelines.voxels import STATUS_OUTPUT, Output, Status, map_voxels
+from mri_pipelines.diffusion.scheme import checked_scheme
+from mri_pipelines.kernels.runtime.jit import Floats
+from mri_pipelines.voxels import STATUS_OUTPUT, Output, Status, check_fitted, map_voxels
 from mri_pipelines.xps import Xps
 
-_NEGATIVE_SCALES = {"keep": 1.0, "zero": 0.0, "absolute": -1.0}
-_WORST_CONDITION = 1e4  # beyond it, the directions lie on a plane or a cone for all purposes
 _SHAPES = {
     "tensor": (6,),
     "eigenvalues": (3,),
@@ -47,56 +45,53 @@ class DtiFit:
 def dti(
     dwi: ArrayLike, xps: Xps, options: DtiOptions = DtiOptions(), *, mask: ArrayLike | None = None, threads: int = 1
 ) -> DtiFit:
-    """Fit the diffusion tensor to ``dwi`` (..., volumes), b = 0 volumes included."""
-    scheme = checked_scheme(xps, options, "The tensor")
+    """Fit the diffusion tensor D in each voxel, as S = S₀·exp(−B : D).
+
+    Every b = 0 volume counts, at its own b. The b-tensors B may have any shape.
+
+    Parameters
+    ----------
+    dwi
+        (..., volumes) the images, b = 0 volumes included.
+    xps
+        The acquisition, with a row for each volume.
+    options
+        Which shells are fitted, and how.
+    mask
+        (...) the voxels to fit; by default all.
+    threads
+        How many to use. They change no result.
+
+    Returns
+    -------
+    DtiFit
+        The tensor and its maps, in mm²/s and the axes of the gradient table.
+
+    References
+    ----------
+    Basser PJ, Mattiello J, LeBihan D. MR diffusion tensor spectroscopy and imaging. Biophys J 66 (1994) 259-267.
+
+    Examples
+    --------
+    >>> from mri_pipelines import diffusion
+    >>> scan = diffusion.phantom((16, 16, 1), snr=np.inf)
+    >>> float(dti(scan.dwi, scan.xps, mask=scan.mask).md[scan.tissues == 3].mean().round(6))
+    0.0008
+    """
+    scheme = checked_scheme(xps, options, "The tensor", any_shape=True)
     model = TensorModel(scheme, options)
 
     def fit_block(signal: Floats) -> dict[str, ArrayLike]:
-        attenuation, status = scheme.attenuation(signal)
-        tensors = model.fit(attenuation, status)
-        return without_failures({"tensor": tensors, **_maps(tensors)}, status)
+        ratios, status = scheme.divided(signal)
+        marks = mark_voxels(scheme, signal, ratios, status)
+        tensors = model.fit(signal, ratios, status)
+        return {**without_failures({"tensor": tensors, **_maps(tensors)}, status), **marks}
 
-    outputs = {name: Output(shape, outside=0) for name, shape in _SHAPES.items()} | {"status": STATUS_OUTPUT}
-    return DtiFit(
-        **map_voxels(fit_block, [scheme.checked_signal(dwi)], outputs, mask=mask, threads=threads, label="DTI")
-    )
-
-
-class TensorModel:
-    """The tensor fit of one scheme, checked and set up once."""
-
-    def __init__(self, scheme: Scheme, options: DtiOptions) -> None:
-        self._options = options
-        self._samples = np.flatnonzero(at_most(scheme.b, options.tensor_max_b))
-        b, directions = scheme.b[self._samples], scheme.directions[self._samples]
-        outer = directions[:, ROWS] * directions[:, COLUMNS] * np.where(ROWS == COLUMNS, 1, 2)
-        if len(b) < 6 or np.linalg.cond(outer) > _WORST_CONDITION:
-            remedy = "" if len(b) == len(scheme.b) else f" Raise tensor_max_b: the highest b is {scheme.b.max():g}."
-            raise InputError(
-                "Too few directions: the tensor needs at least 6 that do not lie on one plane or cone, but the volumes "
-                f"at b ≤ {options.tensor_max_b:g} s/mm² have {count_directions(directions)}"
-                f"{'' if count_directions(directions) < 6 else ' that do'}.{remedy}"
-            )
-        self._b_scale = b.mean()
-        self._design = np.zeros((kernels.UNKNOWNS, len(b) + 1))
-        self._design[:6, :-1], self._design[6] = -(b / self._b_scale) * outer.T, 1.0
-        first, second = np.triu_indices(kernels.UNKNOWNS)
-        self._products = self._design[first] * self._design[second]
-
-    def fit(self, attenuation: Floats, status: Bytes) -> Floats:
-        """Return finite tensors (voxels, 6) for an attenuation (voxels, G), and mark those that fail in ``status``."""
-        options = self._options
-        signals = np.ones((len(attenuation), len(self._samples) + 1))
-        np.clip(attenuation.take(self._samples, axis=1), *options.attenuation_range, out=signals[:, :-1])
-        logs = np.log(np.maximum(signals, np.finfo(float).eps))
-        negative_scale = _NEGATIVE_SCALES[options.negative_eigenvalues]
-        unknowns = kernels.fit_logarithms(self._design, self._products, logs, options.reweightings, negative_scale)
-        if options.tensor_fit == "nonlinear":
-            kernels.refine(self._design, self._products, signals, unknowns, status)
-        failed = ~np.isfinite(unknowns).all(axis=1)
-        status[failed & (status == Status.FITTED)] = Status.NOT_CONVERGED
-        unknowns[failed] = 0
-        return unknowns[:, :6] / self._b_scale
+    outputs = {name: Output(shape, outside=0) for name, shape in _SHAPES.items()} | {"status": STATUS_OUTPUT} | MARKS
+    maps = map_voxels(fit_block, [scheme.checked_signal(dwi)], outputs, mask=mask, threads=threads, label="DTI")
+    check_fitted("dti", maps["status"], maps.pop("has_signal"))
+    judge_tensors(scheme.b, maps["eigenvalues"][maps.pop("is_tissue") & (maps["status"] == Status.FITTED)])
+    return DtiFit(**maps)
 
 
 def _maps(tensors: Floats) -> dict[str, Floats]:

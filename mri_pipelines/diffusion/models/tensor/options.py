@@ -13,13 +13,37 @@ class TensorSampleOptions(AttenuationOptions):
     """Which volumes the tensor is fitted to."""
 
     tensor_max_b: float = option(
-        "volumes above this b are left out of the tensor fit", default=2000.0, unit="s/mm²", above=0, at_most=math.inf
+        "shells above this b are left out of the tensor fit; the default gives way if it must",
+        default=2000.0,
+        unit="s/mm²",
+        above=0,
+        at_most=math.inf,
     )
 
 
 @dataclass(frozen=True, kw_only=True)
 class DtiOptions(TensorSampleOptions):
-    """Options of `dti`. The defaults give the tensor that `hydi_dsi` fits for itself."""
+    """Options of `dti`. The defaults give the tensor that `hydi_dsi` fits for itself.
+
+    Parameters
+    ----------
+    b0_threshold
+        Volumes at or below this b, in s/mm², are b = 0 volumes.
+    is_attenuation
+        Whether the images have already been divided by their b = 0 signal.
+    attenuation_range
+        The limits to which the weighted volumes' attenuation is clipped.
+    tensor_max_b
+        Shells above this b, in s/mm², are left out. One that scatters about it is used whole. At the default, further
+        shells are taken, with a warning, if those below do not suffice.
+    tensor_fit
+        ``"nonlinear"`` for least squares on the signal over positive semi-definite tensors, or ``"weighted"`` for
+        weighted least squares on its logarithm.
+    reweightings
+        The rounds of weighted least squares; 0 is ordinary least squares.
+    negative_eigenvalues
+        Whether the weighted fit's negative eigenvalues are made ``"absolute"`` or ``"zero"``, or we ``"keep"`` them.
+    """
 
     tensor_fit: Literal["nonlinear", "weighted"] = option(
         "least squares on the signal over positive semi-definite tensors, or weighted least squares on its logarithm",

@@ -23,8 +23,7 @@ class MisfitReport(ModelReport):
     def methods(self) -> list[Step]:
         """Give the shells, what was held fixed, and the ODF's order and penalty."""
         settings, shell_b = self.results.settings, self.metadata("parallel")["ShellBValues"]
-        free_water = settings["free_water"] and len(shell_b) > 1
-        fixed = settings["fix_parallel"] or len(shell_b) < 2 + free_water
+        free_water, fixed = settings["free_water"], settings["fix_parallel"]
         parallel = f", with λ∥ fixed at {settings['parallel_diffusivity']:g} mm²/s" * fixed
         text = (
             f"MiSFIT [#] was fitted to the spherical means at b = {', '.join(f'{b:.0f}' for b in shell_b)} s/mm², "

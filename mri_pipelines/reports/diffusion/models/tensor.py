@@ -19,7 +19,8 @@ class TensorReport(ModelReport):
         how = f"{'weighted ' * bool(settings['reweightings'])}least squares on the logarithm"
         if settings["tensor_fit"] == "nonlinear":
             how = "nonlinear least squares over positive semi-definite tensors"
-        return [Step(f"The tensor [#] was fitted at b ≤ {settings['tensor_max_b']:g} s/mm² by {how}.", _BASSER)]
+        highest = self.metadata("fa")["Used"]["ShellBValues"][-1]
+        return [Step(f"The tensor [#] was fitted to the volumes up to b = {highest} s/mm² by {how}.", _BASSER)]
 
     def sections(self) -> list[Section]:
         """Draw the three maps."""

@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mri_pipelines import diffusion, interfaces
+from mri_pipelines.diffusion.models.hydi.checks import ONE_SHELL, is_one_shell
 from mri_pipelines.diffusion.models.hydi.options import HydiOptions, node_count
 from mri_pipelines.diffusion.moment_types import Moment
 from mri_pipelines.diffusion.scheme import checked_scheme
 from mri_pipelines.diffusion.sh import sh_count
-from mri_pipelines.errors import warn
+from mri_pipelines.errors import InputError
 from mri_pipelines.options import Options, option
 from mri_pipelines.workflows.diffusion.models.base import Model
 from mri_pipelines.xps import Xps
@@ -38,10 +39,12 @@ class Hydi(Model):
     gives_moments = True
 
     def check(self, xps: Xps, options: Any) -> None:
-        """Require enough samples of q-space, and warn if they lie on one shell."""
+        """Require enough samples of q-space, and more than one shell unless the model is named."""
+        from mri_pipelines.diffusion.models.hydi.fit import checked_hydi_scheme
+
+        if is_one_shell(checked_hydi_scheme(xps, options).b) and self.name not in options.models:
+            raise InputError(f"{ONE_SHELL} It is fitted only if `models` names it.")
         diffusion.hydi_dsi(np.empty((0, xps.n)), xps, options)
-        if np.ptp(checked_scheme(xps, options, self.title).b) <= 2 * options.shell_gap:
-            warn("With one shell, HYDI-DSI's decay along q is set by its penalty more than by the data.")
 
     def check_moment(self, moment: Moment) -> None:
         """Refuse the moments that a lattice gives too low."""

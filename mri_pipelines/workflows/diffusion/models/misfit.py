@@ -6,6 +6,7 @@ import numpy as np
 
 from mri_pipelines import diffusion, interfaces
 from mri_pipelines.diffusion.models.misfit.options import MisfitOdfOptions, MisfitOptions
+from mri_pipelines.diffusion.models.misfit.shells import checked_shells
 from mri_pipelines.diffusion.scheme import diffusion_time
 from mri_pipelines.diffusion.sh import sh_count
 from mri_pipelines.workflows.diffusion.models.base import Model
@@ -29,7 +30,7 @@ class Misfit(Model):
         """Require shells, and one diffusion time."""
         nothing = np.empty((0, xps.n))
         diffusion.misfit_odf(nothing, xps, diffusion.misfit(nothing, xps, options), options)
-        diffusion_time(xps, options.diffusion_time)
+        diffusion_time(xps, options.diffusion_time, b0_threshold=options.b0_threshold)
 
     def connect(self, fits: "Fits") -> "dict[str, Source]":
         """Add the fit of the fibres' response, that of their ODF, and the moments."""
@@ -42,7 +43,10 @@ class Misfit(Model):
         interface.inputs.moments = moments
         measures = fits.add(interface, "micro_moments", moment_bytes, in_file=(odf, "odf"), **response)
         fits.connect_acquisition(measures)
-        return fits.outputs(fit, odf, measures)  # the ODF's status covers both fits
+        outputs = fits.outputs(fit, odf, measures)  # the ODF's status covers both fits
+        if fits.xps is not None and len(checked_shells(fits.xps, options)[1]) == 1:
+            del outputs["fraction"]  # it is not fitted, and a map of ones would say that there is no free water
+        return outputs
 
     def unsaved(self, options: Any) -> set[str]:
         """Leave out the fraction unless free water is fitted."""

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 from mri_pipelines import diffusion
+from mri_pipelines.diffusion.models.hydi.dmrilab import DmriLabTensor, dmrilab_hydi_dsi
+from mri_pipelines.diffusion.scheme import checked_scheme
 from mri_pipelines.diffusion.sh import hemisphere
 from mri_pipelines.voxels import Status
 from tests.diffusion.models.hydi.cases import FITS, TIME, load_case, sampled_odf, stacked_indices, worst_error
@@ -42,6 +44,11 @@ def mex_propagator(case):
     return propagator(case, case.mex_eap, bandwidths=case.mex_Q, rows=rows), rows
 
 
+def dmrilab_tensor(case, options):
+    scheme = checked_scheme(case.xps, options, "The tensor")
+    return DmriLabTensor(scheme, options).fit(*scheme.divided(case.dwi))
+
+
 def mirrored(eap, lattice, signs):
     nodes = diffusion.lattice_nodes(lattice)
     places = {tuple(sign * node): k for k, node in enumerate(nodes) for sign in (1, -1)}
@@ -52,9 +59,9 @@ def mirrored(eap, lattice, signs):
 def test_tensors(case):
     weighted = diffusion.DtiOptions(tensor_fit="weighted")
     linear = replace(weighted, reweightings=5, negative_eigenvalues="keep")
-    assert worst_error(diffusion.dti(case.dwi, case.xps, weighted).tensor, case.dti_wls) < 1e-10
-    assert worst_error(diffusion.dti(case.dwi, case.xps, linear).tensor, case.dti_linear) < 1e-10
-    assert worst_error(diffusion.dti(case.dwi, case.xps).tensor, case.exact_dti) < 1e-6
+    assert worst_error(dmrilab_tensor(case, weighted), case.dti_wls) < 1e-10
+    assert worst_error(dmrilab_tensor(case, linear), case.dti_linear) < 1e-10
+    assert worst_error(dmrilab_tensor(case, diffusion.DtiOptions()), case.exact_dti) < 1e-6
 
 
 @pytest.mark.parametrize("name", FITS)
@@ -75,7 +82,7 @@ def test_the_exact_optimum_for_a_given_tensor(reference, name, case):
 @pytest.mark.parametrize("name", FITS)
 def test_the_exact_optimum_from_the_images(case):
     rows = case.well_posed & case.dti_converged
-    fit = diffusion.hydi_dsi(case.dwi[rows], case.xps, case.options)
+    fit = dmrilab_hydi_dsi(case.dwi[rows], case.xps, case.options)
     signs = np.sign(np.einsum("via,via->va", fit.frame, case.frame[rows])).astype(int)
     assert worst_error(mirrored(fit.eap, fit.lattice, signs), case.exact_eap[rows]) < 1e-5
     assert worst_error(fit.bandwidths, case.Q[rows]) < 1e-5

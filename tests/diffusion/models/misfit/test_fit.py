@@ -117,7 +117,7 @@ def test_jittered_and_shuffled_shells(noisy):
     ("bvals", "bvecs", "said"),
     [
         (np.linspace(1000, 2000, 40), hemisphere(40), "range from 1000 to 2000"),
-        (np.r_[[1000] * 37, [2000] * 3], hemisphere(40), "have 3 distinct directions"),
+        (np.repeat(np.arange(1, 11) * 200, 3), hemisphere(30), "have 3 distinct directions"),
         ([1000] * 20, np.c_[np.cos(np.arange(20)), np.sin(np.arange(20)), np.zeros(20)], "one plane"),
     ],
 )

@@ -23,9 +23,7 @@ XPS = Xps.from_gradients(BVALS, BVECS)
 
 
 def dipy_fit(dwi, method, **options):
-    """DIPY is given what our fit sees: clipped attenuation, and one b = 0 volume."""
-    attenuation = np.column_stack([np.ones(len(dwi)), clipped_attenuation(dwi, BVALS)])
-    return TensorModel(gradient_table(BVALS[1:], bvecs=BVECS[1:]), fit_method=method, **options).fit(attenuation)
+    return TensorModel(gradient_table(BVALS, bvecs=BVECS), fit_method=method, **options).fit(dwi)
 
 
 @pytest.mark.parametrize("method", ["weighted", "nonlinear"])
@@ -63,8 +61,8 @@ def test_the_semi_definite_fit_meets_the_optimality_conditions(noise):
     dwi = gaussian_signal(sticks @ sticks.mT, BVALS, BVECS) + noise * rng.normal(size=(300, len(BVALS))) * (BVALS > 0)
     fit = diffusion.dti(dwi, XPS)
     assert (fit.status == Status.FITTED).all()
-    tensors, b, g = as_matrices(fit.tensor) * 1e3, BVALS[1:] / 1e3, BVECS[1:]
-    measured = np.column_stack([np.ones(len(dwi)), clipped_attenuation(dwi, BVALS)])
+    tensors, b, g = as_matrices(fit.tensor) * 1e3, BVALS / 1e3, BVECS
+    measured = np.column_stack([np.ones((len(dwi), 2)), clipped_attenuation(dwi, BVALS)])
     shape = gaussian_signal(tensors, b, g)
     predicted = shape * ((shape * measured).sum(axis=1) / (shape**2).sum(axis=1))[:, None]
     slopes = np.einsum("vg,gi,gj->vij", (measured - predicted) * predicted * b, g, g)
@@ -90,7 +88,7 @@ def test_only_volumes_up_to_the_highest_b_count():
     assert (
         worst_error(diffusion.dti(dwi, xps, diffusion.DtiOptions(tensor_max_b=np.inf)).tensor, components(truth)) > 0.1
     )
-    with pytest.raises(InputError, match=r"Raise tensor_max_b: the highest b is 3000"):
+    with pytest.raises(InputError, match=r"Raise `tensor_max_b`: the highest b is 3000"):
         diffusion.dti(dwi, xps, diffusion.DtiOptions(tensor_max_b=900))
 
 

@@ -1,0 +1,1 @@
+"""The checks that all diffusion models share. Those of one model lie beside it."""

@@ -1,0 +1,206 @@
+"""Whether each volume is like its kind, and each shell like the others."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mri_pipelines.checks import Check
+from mri_pipelines.diffusion.checks.sample import TissueSample
+from mri_pipelines.diffusion.sh import sh_basis
+from mri_pipelines.diffusion.shells import Shell
+
+_LEAST_SPARE = 4  # volumes of a shell beyond the unknowns of its fit
+_SUSPECT_SHARE = 1 / 6  # the most volumes of a shell that can be odd without hiding each other
+_SCATTERS = 5.0  # a volume is odd by what remains after this many standard errors
+_SMALLEST_TYPICAL_ERROR = 0.03  # of the b = 0 signal: less is not worth a warning
+_MOST_NAMED = 5
+_LEAVE_OUT = "Look at the image, and leave out what does not belong, with mri-pipelines xps subsample."
+
+ODD_B0 = Check(
+    name="dwi-odd-b0",
+    measure="the largest difference in brightness between a b = 0 volume and the others of its series",
+    limit=0.15,
+    unit="%",
+    cause="It may be a weighted or derived image, or have another gain. It biases every diffusivity.",
+    remedy=f"{_LEAVE_OUT} Give series that were joined in one file as separate images.",
+)
+ODD_BRIGHTNESS = Check(
+    name="dwi-odd-brightness",
+    measure="the largest difference in brightness between a weighted volume and its shell, beyond the scatter",
+    limit=0.15,
+    unit="%",
+    cause="It may be a derived image, such as an ADC map, or have lost signal to motion, or have a wrong b-value.",
+    remedy=_LEAVE_OUT,
+)
+ODD_PATTERN = Check(
+    name="dwi-odd-pattern",
+    measure="the largest residual of a weighted volume, over the typical one of its shell,",
+    limit=3.0,
+    cause="It may be a derived image, or have moved, or have lost slices.",
+    remedy=_LEAVE_OUT,
+)
+SERIES_DIFFER = Check(
+    name="dwi-series-differ",
+    measure="the largest difference in attenuation between two series at one b-value",
+    limit=0.1,
+    unit="%",
+    cause="They differ in gain, or in the shape of their b-tensors.",
+    remedy="Give each series b = 0 volumes of its own, and its shape by `b_delta`.",
+)
+SHELL_DECAY = Check(
+    name="dwi-shell-decay",
+    measure="the largest excess of a shell's mean signal over what its neighbours allow",
+    limit=0.1,
+    unit="%",
+    cause="Tissue's signal falls with b, and ever more slowly. So a shell has a wrong b-value, or another gain.",
+    remedy="Check the b-values. Give series that were joined in one file as separate images.",
+)
+NO_DECAY = Check(
+    name="dwi-no-decay",
+    measure="the share of the b = 0 signal that is left at the highest b",
+    limit=0.95,
+    unit="%",
+    cause="The b-values do not belong to these volumes, or each volume has been scaled on its own.",
+    remedy="Check the order of the tables, and how the images were converted.",
+)
+NOISE_FLOOR = Check(
+    name="dwi-noise-floor",
+    measure="the median signal of the highest shell, over the noise,",
+    limit=1.5,
+    fails_below=True,
+    cause="Noise alone gives 1.25 in a magnitude image. Fits take it for slow diffusion, and RTOP comes out too high.",
+    remedy="Leave that shell out, with mri-pipelines xps subsample, or use only the tensor of the lower shells.",
+)
+_RAYLEIGH_SPREAD = 0.655  # the standard deviation of a magnitude image of pure noise, over the noise
+
+
+class _Odd(NamedTuple):
+    """How odd something is, and where: a volume's position in the image, or a shell's b."""
+
+    size: float
+    place: float
+
+
+def judge_volumes(sample: TissueSample) -> None:
+    """Make all the checks of this module."""
+    shells = [shell for same_shape in sample.shells for shell in same_shape]
+    _judge_largest(ODD_B0, _odd_b0_volumes(sample))
+    _judge_largest(ODD_BRIGHTNESS, [odd for shell in shells for odd in _odd_brightness(sample, shell)])
+    _judge_largest(ODD_PATTERN, [odd for shell in shells for odd in _odd_patterns(sample, shell)])
+    if differences := [odd for shell in shells for odd in _series_difference(sample, shell)]:
+        SERIES_DIFFER.judge(max(differences).size, f"That is at b = {max(differences).place:.0f} s/mm².")
+    if excesses := [odd for same_shape in sample.shells for odd in _shell_excesses(sample, same_shape)]:
+        SHELL_DECAY.judge(max(excesses).size, f"That is at b = {max(excesses).place:.0f} s/mm².")
+    highest = max(shells, key=lambda shell: shell.b)
+    NO_DECAY.judge(sample.means[highest.members].mean())
+    NOISE_FLOOR.judge(_signal_over_noise(sample, highest), f"Its b is {highest.b:.0f} s/mm².")
+
+
+def _judge_largest(check: Check, volumes: list[_Odd]) -> None:
+    if volumes:
+        odd = sorted(int(place) + 1 for size, place in volumes if size > check.limit)
+        listed = ", ".join(map(str, odd[:_MOST_NAMED])) + " and more" * (len(odd) > _MOST_NAMED)
+        check.judge(max(volumes).size, f"See volume{'s' * (len(odd) > 1)} {listed}." if odd else "")
+
+
+def _odd_b0_volumes(sample: TissueSample) -> list[_Odd]:
+    scheme = sample.scheme
+    odd: list[_Odd] = []
+    lowest = scheme.b <= 1.1 * scheme.b.min()
+    diffusivity = np.clip(-np.log(sample.means[lowest].mean()) / scheme.b[lowest].mean(), 0, 3e-3)
+    for volumes, btensors in zip(scheme.b0_volumes, scheme.b0_btensors, strict=True):
+        if len(volumes) > 1:
+            levels = sample.signal[:, volumes].mean(axis=0) * np.exp(diffusivity * btensors.trace(axis1=1, axis2=2))
+            typical = np.sort(levels)[len(levels) // 2]  # of two, the brighter
+            odd += map(_Odd, np.abs(levels / typical - 1), volumes)
+    return odd
+
+
+def _smooth_basis(sample: TissueSample, shell: Shell) -> NDArray[np.float64]:
+    """Return an orthonormal basis (volumes, unknowns) of what tissue's signal can do over a shell."""
+    scheme, count = sample.scheme, len(shell.members)
+    harmonics = sh_basis(scheme.directions[shell.members], 2 if count < 25 else 4 if count < 50 else 6)
+    b = scheme.b[shell.members] / shell.b - 1
+    vectors, sizes, _ = np.linalg.svd(np.column_stack([harmonics, b]) if np.ptp(b) > 0.05 else harmonics, False)
+    return np.asarray(vectors[:, sizes > 1e-3 * sizes[0]])
+
+
+def _regress(design: NDArray[np.float64], values: NDArray[np.float64]) -> tuple[NDArray[np.float64], ...]:
+    """Return the coefficients of a least squares fit, their covariance, and the standardised residuals."""
+    inverse = np.linalg.pinv(design)
+    coefficients, leverages = inverse @ values, np.einsum("ij,ji->i", design, inverse)
+    residuals = values - design @ coefficients
+    variance = (residuals**2).sum() / (len(values) - leverages.sum())
+    return coefficients, variance * inverse @ inverse.T, residuals / np.sqrt((1 - leverages).clip(1e-6, None))
+
+
+def _odd_brightness(sample: TissueSample, shell: Shell) -> list[_Odd]:
+    """Set the worst volumes aside one by one, and compare them with a smooth fit to the mean signals of the rest."""
+    basis, logs = _smooth_basis(sample, shell), np.log(sample.means[shell.members])
+    count, unknowns = basis.shape
+    kept, suspects = list(range(count)), []
+    for _ in range(min(int(_SUSPECT_SHARE * count), count - unknowns - _LEAST_SPARE)):
+        suspects.append(kept.pop(np.abs(_regress(basis[kept], logs[kept])[2]).argmax()))
+    if not suspects:
+        return []
+    coefficients, covariance, residuals = _regress(basis[kept], logs[kept])
+    errors = np.sqrt(np.einsum("ij,jk,ik->i", basis[suspects], covariance, basis[suspects]) + (residuals**2).mean())
+    departures = logs[suspects] - basis[suspects] @ coefficients
+    beyond = np.sign(departures) * (np.abs(departures) - _SCATTERS * errors).clip(min=0)
+    # A share of a faint signal can be large, and yet change nothing.
+    matters = np.abs(np.expm1(-departures)) * np.exp(logs[suspects]) > _SMALLEST_TYPICAL_ERROR
+    return list(map(_Odd, np.abs(np.expm1(beyond)) * matters, sample.scheme.weighted[shell.members[suspects]]))
+
+
+def _shell_residuals(sample: TissueSample, shell: Shell) -> NDArray[np.float64] | None:
+    """Return the standardised residuals (voxels, volumes) of a smooth fit to a shell, if it has volumes to spare."""
+    basis, values = _smooth_basis(sample, shell), sample.attenuation[:, shell.members]
+    if len(basis) - basis.shape[1] < _LEAST_SPARE:
+        return None
+    return np.asarray((values - values @ basis @ basis.T) / np.sqrt((1 - (basis**2).sum(axis=1)).clip(0.05, None)))
+
+
+def _odd_patterns(sample: TissueSample, shell: Shell) -> list[_Odd]:
+    if (residuals := _shell_residuals(sample, shell)) is None:
+        return []
+    sizes = np.sqrt(np.average(residuals**2, axis=0, weights=sample.b0_signal**2))
+    typical = max(float(np.median(sizes)), _SMALLEST_TYPICAL_ERROR)
+    return list(map(_Odd, sizes / typical, sample.scheme.weighted[shell.members]))
+
+
+def _series_difference(sample: TissueSample, shell: Shell) -> list[_Odd]:
+    """Fit a shell's mean signals with a factor for each image that it spans, and compare the factors."""
+    images = sample.scheme.images[shell.members]
+    factors, basis = images[:, None] == np.unique(images)[1:], _smooth_basis(sample, shell)
+    design = np.column_stack([factors, basis])
+    if not factors.size or len(design) - design.shape[1] < _LEAST_SPARE or np.linalg.cond(design) > 1e3:
+        return []
+    coefficients, covariance, _ = _regress(design, np.log(sample.means[shell.members]))
+    beyond = (np.abs(coefficients) - 3 * np.sqrt(covariance.diagonal()))[: factors.shape[1]]
+    return [_Odd(float(np.expm1(beyond.clip(min=0).max())), shell.b)]
+
+
+def _shell_excesses(sample: TissueSample, shells: list[Shell]) -> list[_Odd]:
+    """Find where the logarithm of the shells' means rises with b, or is not convex, as no mixture of tensors does."""
+    points = [(0.0, 0.0, 0.0)]  # b, the logarithm, and its error from the choice of directions
+    for shell in (shell for shell in shells if len(shell.members) >= 6):
+        means = sample.means[shell.members]
+        points.append((shell.b, np.log(means.mean()), means.std() / means.mean() / np.sqrt(len(means))))
+    excesses = [
+        _Odd(log - earlier - 2 * np.hypot(error, other), b)
+        for (_, earlier, other), (b, log, error) in itertools.pairwise(points)
+    ]
+    for first, (b, log, error), last in zip(points, points[1:], points[2:], strict=False):
+        chord, chord_error = (np.interp(b, [first[0], last[0]], [first[k], last[k]]) for k in (1, 2))
+        excesses.append(_Odd(log - chord - 2 * np.hypot(error, chord_error), b))
+    return [_Odd(float(np.expm1(max(size, 0))), b) for size, b in excesses] if len(points) > 2 else []
+
+
+def _signal_over_noise(sample: TissueSample, shell: Shell) -> float:
+    """Take the noise from the b = 0 volumes, or, if that gives less, as if all the shell's scatter were noise."""
+    if (residuals := _shell_residuals(sample, shell)) is None:
+        return np.nan
+    noise = np.minimum(np.sqrt((residuals**2).mean(axis=1)) / _RAYLEIGH_SPREAD, sample.b0_noise / sample.b0_signal)
+    return float(np.median(sample.attenuation[:, shell.members].mean(axis=1) / noise.clip(1e-9, None)))
