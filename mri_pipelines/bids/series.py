@@ -19,6 +19,8 @@ Metadata = Callable[[BidsFile], Mapping[str, Any]]
 #: What preprocessed data take from their raw series, if they lack it and these agree.
 _SHARED = ("EchoTime", "InversionTime", "RepetitionTime", "BigDelta", "LargeDelta", "SmallDelta", "BDelta", "b_delta")
 _TIMES = ("EchoTime", "InversionTime")
+#: The fraction by which the times of series of unlike shape may differ, as spherical encoding takes longer.
+_NEAR_TIME = 0.2
 
 
 def grouped(images: Iterable[BidsFile], across: Sequence[str]) -> list[list[BidsFile]]:
@@ -54,12 +56,19 @@ def sets_over_shapes(images: Sequence[BidsFile], metadata: Metadata) -> Iterator
     for named_alike in grouped(images, ("acq", "run", "part")):
         if len(set(_shapes(named_alike, metadata).values())) < 2:
             continue
-        for files in _of_one_protocol(named_alike, metadata):
-            shapes = _shapes(files, metadata)
-            every_shape, files = set(shapes.values()), [file for file in files if file.path in shapes]
-            runs = grouped(files, ("acq", "part"))
-            if len(every_shape) > 1:  # keep runs apart if each is a whole set
-                yield from runs if all({shapes[file.path] for file in run} == every_shape for run in runs) else [files]
+        # Series with equal times are preferred. Failing those, the fit judges a small difference, and says so.
+        yield from _sets_of(named_alike, metadata, SAME_TIME) or _sets_of(named_alike, metadata, _NEAR_TIME)
+
+
+def _sets_of(named_alike: Sequence[BidsFile], metadata: Metadata, time_tolerance: float) -> list[list[BidsFile]]:
+    sets = []
+    for protocol in _of_one_protocol(named_alike, metadata, time_tolerance):
+        shapes = _shapes(protocol, metadata)
+        every_shape, files = set(shapes.values()), [file for file in protocol if file.path in shapes]
+        runs = grouped(files, ("acq", "part"))
+        if len(every_shape) > 1:  # keep runs apart if each is a whole set
+            sets += runs if all({shapes[file.path] for file in run} == every_shape for run in runs) else [files]
+    return sets
 
 
 def _shapes(files: Sequence[BidsFile], metadata: Metadata) -> dict[Path, frozenset[float]]:
@@ -76,7 +85,7 @@ def _shapes(files: Sequence[BidsFile], metadata: Metadata) -> dict[Path, frozens
     return {path: frozenset([shape]) for path, shape in zip(labelled, named, strict=True)} if named else {}
 
 
-def _of_one_protocol(files: Sequence[BidsFile], metadata: Metadata) -> list[list[BidsFile]]:
+def _of_one_protocol(files: Sequence[BidsFile], metadata: Metadata, time_tolerance: float) -> list[list[BidsFile]]:
     """Split series by grid, times and ``MultipartID``. One that cannot be read stays with the first, to be reported."""
 
     def alike(first: BidsFile, second: BidsFile) -> bool:
@@ -84,7 +93,7 @@ def _of_one_protocol(files: Sequence[BidsFile], metadata: Metadata) -> list[list
             times = zip(_times(first, metadata), _times(second, metadata), strict=True)
             parts = {str(part) for file in (first, second) if (part := look_up(metadata(file), "MultipartID"))}
             same_grid = open_image(first.path).grid.matches(open_image(second.path).grid)
-            return same_grid and len(parts) < 2 and all(_same_time(*pair) for pair in times)
+            return same_grid and len(parts) < 2 and all(_same_time(*pair, time_tolerance) for pair in times)
         return True
 
     protocols: list[list[BidsFile]] = []
@@ -102,9 +111,9 @@ def _times(image: BidsFile, metadata: Metadata) -> list[Any]:
     return [None] * len(_TIMES)
 
 
-def _same_time(first: Any, second: Any) -> bool:
+def _same_time(first: Any, second: Any, tolerance: float) -> bool:
     if isinstance(first, int | float) and isinstance(second, int | float):
-        return abs(first - second) <= SAME_TIME * max(first, second)
+        return abs(first - second) <= tolerance * min(first, second)
     return first is None or second is None or bool(first == second)
 
 

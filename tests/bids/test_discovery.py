@@ -192,6 +192,7 @@ def with_tables(image, bvals=(0, *[1000] * 9)):
         ({"acq-lte_run-2": {}, "acq-pte_run-1": {}, "acq-pte_run-2": {}, "acq-dti": {}}, {"": 3, "acq-dti": 1}),
         ({f"acq-{a}_run-{r}": {"BDelta": a} for a in (0, 1) for r in (1, 2)}, {"run-1": 2, "run-2": 2}),
         ({"run-1": {"BDelta": 1}, "run-2": {"BDelta": 1}}, {"run-1": 1, "run-2": 1}),
+        ({"acq-a": {"EchoTime": 0.08}, "acq-b": {"EchoTime": 0.09, "BDelta": 0}}, {"": 2}),
         ({"acq-dti": {}, "acq-ste": {}}, {"acq-dti": 1, "acq-ste": 1}),
         (
             {"acq-a": {"EchoTime": 0.06}, "acq-b": {"EchoTime": 0.0892}, "acq-c": {"EchoTime": 0.0896, "BDelta": 0}},

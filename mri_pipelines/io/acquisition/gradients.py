@@ -1,6 +1,5 @@
 """Diffusion encodings as text: the gradient tables of FSL, MRtrix and Camino, and md-dmri's files."""
 
-import dataclasses
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -58,10 +57,9 @@ def read_gradients(
     options: GradientOptions = GradientOptions(),
     *,
     volumes: int | None = None,
-    **changes: Any,
 ) -> Xps:
     """Read linear encoding from a bval and a bvec file, in the vectors' own axes. ``volumes`` is the image's count."""
-    return read_fsl_table(bval, bvec, volumes).to_xps(dataclasses.replace(options, **changes))
+    return read_fsl_table(bval, bvec, volumes).to_xps(options)
 
 
 def read_fsl_table(bval: PathLike, bvec: PathLike | None, volumes: int | None = None) -> GradientTable:

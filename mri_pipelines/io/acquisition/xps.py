@@ -1,6 +1,5 @@
 """Acquisition files: md-dmri's ``*_xps.mat``, and finding the xps of a scan."""
 
-import dataclasses
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -85,7 +84,6 @@ def read_scan_xps(
     *,
     needs_gradients: bool = False,
     grid: Grid | None = None,
-    **changes: Any,
 ) -> Xps:
     """Return how each volume of a scan was acquired, for its images end to end in the order given.
 
@@ -95,7 +93,6 @@ def read_scan_xps(
 
     Vectors and tensors are in FSL's convention for the images, or for ``grid`` if they are chunks of a scan on it.
     """
-    options = dataclasses.replace(options, **changes)
     images, sidecars = [open_image(path) for path in scan.images], scan.read_sidecars()
     if scan.xps is None:
         xps = _from_tables(scan, images, sidecars, options, needs_gradients, grid)
