@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from mri_pipelines.cli.dicom import add_series_argument
 from mri_pipelines.execution.options import RunOptions
 from mri_pipelines.flags import add_flags, flag_of
 from mri_pipelines.options import Option, OptionGroup, describe, describe_all
@@ -66,6 +67,7 @@ def add_scan_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="OUT", help="folder for the results")
     parser.add_argument("-m", "--mask", type=Path, metavar="FILE", help="voxels to fit; by default all")
     parser.add_argument("--prefix", metavar="NAME", help="start of the results' names; by default the scan's name")
+    add_series_argument(parser)
 
 
 def add_run_arguments(parser: argparse.ArgumentParser) -> None:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 from mri_pipelines.cli.arguments import given_settings
+from mri_pipelines.cli.dicom import readable_scan
 from mri_pipelines.cli.main import quieten
 from mri_pipelines.errors import InputError
 from mri_pipelines.execution import RunOptions, run_workflow
@@ -39,9 +40,11 @@ def run_scan(arguments: argparse.Namespace, pipeline: str, planner: Callable[...
     run = run_options(arguments)
     if arguments.prefix is not None and (not arguments.prefix or "/" in arguments.prefix):
         raise InputError(f"--prefix {arguments.prefix!r} is not the start of a file name. Give folders by --output.")
-    destination = Destination(arguments.output, arguments.prefix or prefix_for(scan.images))
-    plan = planner(scan, pipeline_settings(arguments, pipeline), destination, chunks=run.chunks, threads=run.threads)
-    run_workflow(plan.workflow, run, name=f"{destination.prefix}_{pipeline}", beside=destination.folder)
+    settings = pipeline_settings(arguments, pipeline)
+    with readable_scan(scan, arguments, run, pipeline) as (scan, notes):
+        destination = Destination(arguments.output, arguments.prefix or prefix_for(scan.images), notes=notes)
+        plan = planner(scan, settings, destination, chunks=run.chunks, threads=run.threads)
+        run_workflow(plan.workflow, run, name=f"{destination.prefix}_{pipeline}", beside=destination.folder)
     _log.info("Done in %.1f s. The maps are in %s.", time.monotonic() - start, destination.folder)
     if not run.quiet:
         print(f"Report: {plan.report}")

@@ -100,7 +100,7 @@ def publish(
         "Warnings": [as_flags(warning, flags) for warning in (*warnings, *failures)],
         "Checks": [verdict.with_flags(flags).to_json() for verdict in verdicts],
     }
-    texts = {destination.path_of(f"desc-{pipeline}_options.toml"): settings}
+    texts = {destination.path_of(f"desc-{pipeline}_options.toml"): settings} if settings else {}
     for path, metadata in images.items():
         texts[path_beside(path, ".json")] = json.dumps(_sidecar(metadata | of_run, destination), indent=2) + "\n"
     check_outputs([*copies, *texts], destination.inputs)
