@@ -5,7 +5,7 @@ import sys
 
 from benchmarks.yard import print_costs, yard_seconds
 
-SUBJECTS = ("t2", "myelin", "hydi", "misfit", "spectrum")
+SUBJECTS = ("t2", "myelin", "hydi", "misfit", "btensor", "spectrum")
 
 if __name__ == "__main__":
     print(f"1 yard = {1e6 * yard_seconds():.0f} µs\n", flush=True)

@@ -1,5 +1,11 @@
 from .fibre_phantom import DiffusionPhantom as DiffusionPhantom
 from .fibre_phantom import phantom as phantom
+from .models.amura.fit import AmuraFit as AmuraFit
+from .models.amura.fit import amura as amura
+from .models.amura.options import AmuraOptions as AmuraOptions
+from .models.gamma.fit import GammaFit as GammaFit
+from .models.gamma.fit import gamma as gamma
+from .models.gamma.options import GammaOptions as GammaOptions
 from .models.hydi.fit import HydiFit as HydiFit
 from .models.hydi.fit import hydi_dsi as hydi_dsi
 from .models.hydi.lattice import lattice_frame as lattice_frame
@@ -20,9 +26,14 @@ from .models.misfit.options import MisfitOdfOptions as MisfitOdfOptions
 from .models.misfit.options import MisfitOptions as MisfitOptions
 from .models.misfit.response import Microstructure as Microstructure
 from .models.misfit.response import MisfitFit as MisfitFit
+from .models.qti.fit import QtiFit as QtiFit
+from .models.qti.fit import qti as qti
+from .models.qti.options import QtiOptions as QtiOptions
 from .models.tensor.fit import DtiFit as DtiFit
 from .models.tensor.fit import dti as dti
 from .models.tensor.options import DtiOptions as DtiOptions
 from .moment_types import Indices as Indices
+from .pool_phantom import BtensorPhantom as BtensorPhantom
+from .pool_phantom import btensor_phantom as btensor_phantom
 from .sh import convert_sh as convert_sh
 from .sh import sh_basis as sh_basis

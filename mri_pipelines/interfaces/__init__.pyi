@@ -1,3 +1,5 @@
+from .diffusion.amura import Amura as Amura
+from .diffusion.gamma import Gamma as Gamma
 from .diffusion.hydi import EapMoments as EapMoments
 from .diffusion.hydi import EapOdf as EapOdf
 from .diffusion.hydi import EapSignal as EapSignal
@@ -6,6 +8,7 @@ from .diffusion.misfit import MicroMoments as MicroMoments
 from .diffusion.misfit import Misfit as Misfit
 from .diffusion.misfit import MisfitOdf as MisfitOdf
 from .diffusion.odf import ConvertOdf as ConvertOdf
+from .diffusion.qti import Qti as Qti
 from .diffusion.tensor import DTI as DTI
 from .preprocessing.denoising import Denoise as Denoise
 from .preprocessing.masks import BrainMask as BrainMask

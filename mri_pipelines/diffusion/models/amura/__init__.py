@@ -1,0 +1,1 @@
+"""AMURA: apparent moments and anisotropy from one shell."""

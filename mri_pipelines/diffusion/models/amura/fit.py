@@ -1,0 +1,198 @@
+"""AMURA: the moments and the anisotropy that one shell implies, if every direction decays as one exponential."""
+
+import dataclasses
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from mri_pipelines.checks import Check
+from mri_pipelines.diffusion.arrays import without_failures
+from mri_pipelines.diffusion.checks.decay import decays
+from mri_pipelines.diffusion.models.amura.integrals import harmonic_fit, power_and_gains, tensor_fit
+from mri_pipelines.diffusion.models.amura.options import AmuraOptions, check_moment
+from mri_pipelines.diffusion.models.amura.shell import chosen_shell
+from mri_pipelines.diffusion.moment_types import INDICES, Indices, Moment, parse_moment
+from mri_pipelines.diffusion.scheme import Scheme, count_directions, diffusion_time
+from mri_pipelines.diffusion.sh import hemisphere, sh_basis, sh_count, sh_degrees
+from mri_pipelines.kernels.diffusion import amura as kernels
+from mri_pipelines.kernels.linalg.products import multiply, whole_tiles
+from mri_pipelines.kernels.linalg.tiles import TILE_COLUMNS
+from mri_pipelines.kernels.runtime.jit import Bytes, Floats
+from mri_pipelines.kernels.runtime.simd import padded
+from mri_pipelines.voxels import STATUS_OUTPUT, Output, Status, check_fitted, map_voxels
+from mri_pipelines.xps import Xps
+
+OUTLIERS = Check(
+    name="amura-outliers",
+    measure="the share of voxels in which a sample had to be replaced",
+    limit=0.8,
+    cause="A volume is probably corrupt, or is not what the gradient table says.",
+    remedy="Look through the volumes, and leave out the faulty ones with mri-pipelines xps subsample.",
+)
+# A shell of fewer directions is interpolated to the second number. Powers of D are much sharper than D itself, so
+# fitting them to few directions loses up to 28% of a Gaussian's RTAP, while D can be interpolated without loss.
+_SPARSE_DIRECTIONS, _DENSE_DIRECTIONS = 50, 96
+_MOST_REPAIRED_SHARE = 0.25
+_LEAST_DECAY = 0.01  # of the mean of −ln E
+_SMALLEST_ATTENUATION = 1e-16
+_BLOCK_SIZE = 2048
+
+
+@dataclass(frozen=True)
+class AmuraFit(Indices):
+    """The five `Indices` and the other results of `amura`: 0 outside the mask, and NaN where the fit failed.
+
+    They are apparent measures. Compare them only between scans of the same ``b`` and ``diffusion_time``.
+    """
+
+    apa: NDArray[np.float64]  #: apparent propagator anisotropy, from 0 to 1
+    dia: NDArray[np.float64]  #: diffusion anisotropy, from 0 to 1
+    axis: NDArray[np.float64]  #: (..., 3) that of the axial and planar moments, with z ≥ 0
+    repaired: NDArray[np.float64]  #: how many samples were replaced
+    moments: Mapping[str, NDArray[np.float64]]  #: those asked for, under the names given, in powers of mm
+    b: float  #: the shell's mean b-value, in s/mm²
+    diffusion_time: float  #: in seconds
+
+
+def amura(
+    dwi: ArrayLike,
+    xps: Xps,
+    options: AmuraOptions = AmuraOptions(),
+    *,
+    moments: Iterable[str] = (),
+    mask: ArrayLike | None = None,
+    threads: int = 1,
+) -> AmuraFit:
+    """Compute RTOP, RTAP, RTPP, MSD, QMSD, further moments and two anisotropies from one shell.
+
+    The model is that each direction decays as a single exponential, at the diffusivity that the shell shows. A sample
+    far from what the other directions predict is first replaced by that prediction.
+
+    Parameters
+    ----------
+    dwi
+        The signal, (..., volumes), b = 0 volumes included.
+    xps
+        The acquisition. Only the linear volumes of one shell are used.
+    options
+        The shell, the diffusion time, and the fit of the spherical harmonics.
+    moments
+        Further moments, as kind and order: ``"Ef:1"``, ``"Ea:-0.5"``, ``"Pf:4"``. See `micro_moment` for the kinds.
+        Axial moments of P go up to order 3, and planar ones up to 2.
+    mask
+        The voxels to fit, (...). By default all.
+    threads
+        How many to run. They change no result.
+
+    Returns
+    -------
+    AmuraFit
+        Maps of shape (...), in mm and s. A voxel has the status of bad data if its signal is not finite, does not
+        decay, or has outliers in over a quarter of its directions.
+
+    Raises
+    ------
+    InputError
+        If there is no such shell, or it has too few directions. The message says what to acquire.
+
+    References
+    ----------
+    Aja-Fernández S, de Luis-García R, Afzali M, Molendowska M, Pieciak T, Tristán-Vega A. Micro-structure diffusion
+    scalar measures from reduced MRI acquisitions. PLoS ONE 15 (2020) e0229526.
+
+    Aja-Fernández S, Tristán-Vega A, Jones DK. Apparent propagator anisotropy from single-shell diffusion MRI
+    acquisitions. Magn Reson Med 85 (2021) 2869-2881.
+
+    Examples
+    --------
+    >>> from mri_pipelines import diffusion
+    >>> scan = diffusion.phantom(shells=[2000])
+    >>> fit = amura(scan.dwi, scan.xps, moments=["Pf:4"], mask=scan.mask)
+    >>> fit.b, fit.moments["Pf:4"].shape
+    (2000.0, (40, 40, 3))
+    """
+    further = {text: parse_moment(text) for text in ([moments] if isinstance(moments, str) else moments)}
+    for moment in further.values():
+        check_moment(moment)
+    scheme = chosen_shell(xps, options)
+    time = diffusion_time(xps.subsample(scheme.weighted), options.diffusion_time, b0_threshold=options.b0_threshold)
+    wanted = {moment.name: moment for moment in [*map(parse_moment, INDICES), *further.values()]}
+    model = _Amura(scheme, options, wanted, time)
+
+    outputs = dict.fromkeys([*wanted, "apa", "dia", "repaired"], Output(outside=0))
+    outputs |= {"axis": Output((3,), outside=0), "decays": Output(dtype=np.bool_, outside=0), "status": STATUS_OUTPUT}
+    signal = scheme.checked_signal(dwi)
+    maps: dict[str, Any] = map_voxels(
+        model.fit_block, [signal], outputs, mask=mask, threads=threads, label="AMURA", block_size=_BLOCK_SIZE
+    )
+    check_fitted("amura", maps["status"], maps["decays"])
+    if options.amura_repair:
+        OUTLIERS.judge_share(maps["repaired"][maps["decays"] & (maps["status"] == Status.FITTED)] > 0)
+    return AmuraFit(
+        **{field.name: maps[field.name] for field in dataclasses.fields(AmuraFit) if field.name in maps},
+        moments={text: maps[moment.name] for text, moment in further.items()},
+        b=float(scheme.b.mean()),
+        diffusion_time=time,
+    )
+
+
+class _Amura:
+    """The matrices of one shell, and the fit of a block."""
+
+    def __init__(self, scheme: Scheme, options: AmuraOptions, moments: Mapping[str, Moment], time: float) -> None:
+        self._scheme, self._options, self._names = scheme, options, list(moments)
+        directions, order, smoothing = scheme.directions, options.amura_order, options.amura_smoothing
+        self._to_tensor = tensor_fit(directions)
+        self._hat = sh_basis(directions, 2) @ harmonic_fit(directions, 2, 0.0)
+        self._to_dense = None
+        if options.amura_repair and count_directions(directions) < _SPARSE_DIRECTIONS:
+            interpolation = harmonic_fit(directions, 8, AmuraOptions.amura_smoothing, free_degree=2)
+            directions = hemisphere(padded(max(_DENSE_DIRECTIONS, 2 * sh_count(order)), TILE_COLUMNS))
+            self._to_dense = whole_tiles((sh_basis(directions, 8) @ interpolation).T)
+        self._to_harmonics = harmonic_fit(directions, order, smoothing)
+        self._half_degrees = sh_degrees(order) // 2
+        powers, gains = zip(*(power_and_gains(moment, order, time) for moment in moments.values()), strict=True)
+        self._powers, self._gains = np.array(powers), np.array(gains)
+        # The b = 0 volumes and the shell, by which tissue is told from air.
+        self._used = np.concatenate([*scheme.b0_volumes, scheme.weighted])
+        self._is_weighted = np.isin(self._used, scheme.weighted).astype(float)
+
+    def fit_block(self, signal: Floats) -> dict[str, ArrayLike]:
+        diffusivities, repaired, status = self._diffusivities(signal)
+        count = len(signal)
+        axes, moments, anisotropies = np.empty((count, 3)), np.empty((count, len(self._names))), np.empty((count, 2))
+        kernels.main_axes(diffusivities, self._to_tensor, axes)
+        if self._to_dense is not None:  # an interpolant can swing below its samples, and even below zero
+            lowest = diffusivities.min(axis=1, keepdims=True)
+            diffusivities = np.maximum(multiply(diffusivities, self._to_dense), lowest / 2)
+        harmonics = (self._to_harmonics, sh_basis(axes, self._options.amura_order), self._half_degrees)
+        kernels.integrate(diffusivities, *harmonics, self._powers, self._gains, moments, anisotropies)
+        if exponent := self._options.amura_contrast:
+            x = anisotropies**exponent
+            anisotropies = x**3 / (1 - 3 * x + 3 * x**2)
+        maps = dict(zip([*self._names, "apa", "dia"], [*moments.T, *anisotropies.T], strict=True))
+        # Without b = 0 volumes the images are attenuation, and whatever lies below 1 has decayed.
+        has_signal = status == Status.FITTED
+        if self._scheme.b0_volumes:
+            has_signal = decays(signal.take(self._used, axis=1), self._is_weighted)
+        if self._options.amura_repair:  # moments are positive, unless the harmonics ring
+            status[~(moments[:, : len(INDICES)] > 0).all(axis=1)] = Status.BAD_DATA
+            moments[~(moments > 0)] = np.nan
+        return without_failures(maps | {"axis": axes, "repaired": repaired}, status) | {"decays": has_signal}
+
+    def _diffusivities(self, signal: Floats) -> tuple[Floats, Floats, Bytes]:
+        """Return a block's diffusivities (voxels, directions), how many of them were replaced, and the status."""
+        attenuation, status = self._scheme.attenuation(signal)
+        low, high = np.clip(self._options.attenuation_range, _SMALLEST_ATTENUATION, 1 - _SMALLEST_ATTENUATION)
+        diffusivities = np.log(attenuation.clip(low, high, out=attenuation), out=attenuation)
+        diffusivities /= -self._scheme.b
+        repaired = np.zeros(len(signal))
+        if self._options.amura_repair:
+            most = int(_MOST_REPAIRED_SHARE * len(self._hat))
+            kernels.repair(diffusivities, np.median(diffusivities, axis=1), self._hat, most, repaired)
+            status[repaired > most] = Status.BAD_DATA
+        status[~(diffusivities.mean(axis=1) * self._scheme.b.mean() > _LEAST_DECAY)] = Status.BAD_DATA
+        return diffusivities, repaired, status

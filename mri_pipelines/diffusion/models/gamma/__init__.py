@@ -1,0 +1,1 @@
+"""The gamma fit: isotropic and anisotropic variance from powder averages of several b-tensor shapes."""

@@ -1,0 +1,48 @@
+"""AMURA's part of the diffusion report."""
+
+import numpy as np
+
+from mri_pipelines.reports.diffusion.models.base import ModelReport, Step
+from mri_pipelines.reports.page import Section, summary_table
+
+_AJA_FERNANDEZ_2020 = (
+    "Aja-Fernández S, de Luis-García R, Afzali M, Molendowska M, Pieciak T, Tristán-Vega A. Micro-structure diffusion "
+    "scalar measures from reduced MRI acquisitions. PLoS ONE 15 (2020) e0229526."
+)
+_AJA_FERNANDEZ_2021 = (
+    "Aja-Fernández S, Tristán-Vega A, Jones DK. Apparent propagator anisotropy from single-shell diffusion MRI "
+    "acquisitions. Magn Reson Med 85 (2021) 2869-2881."
+)
+
+
+class AmuraReport(ModelReport):
+    """The two anisotropies, beside the moments that the models share."""
+
+    scale_of_moments = "extends one shell's decay to every q"
+
+    def methods(self) -> list[Step]:
+        """Give the shell, the harmonics, the treatment of outliers and the contrast."""
+        settings = self.results.settings
+        repair = ", after replacing outlying samples by a tensor fitted to the others" * settings["amura_repair"]
+        moments = (
+            f"Apparent moments were computed by AMURA [#] from the shell at b = {self._b:.0f} s/mm², with spherical "
+            f"harmonics up to order {settings['amura_order']} and a Laplace–Beltrami weight of "
+            f"{settings['amura_smoothing']:g}{repair}."
+        )
+        exponent = settings["amura_contrast"]
+        contrast = f"with a contrast exponent of {exponent:g}" if exponent else "without contrast enhancement"
+        return [Step(moments, _AJA_FERNANDEZ_2020), Step(f"APA and DiA [#] are given {contrast}.", _AJA_FERNANDEZ_2021)]
+
+    def sections(self) -> list[Section]:
+        """Draw APA and DiA, and say to what the measures are tied."""
+        results, maps = self.results, {"APA": self.volume("apa"), "DiA": self.volume("dia")}
+        captions = {"APA": "Apparent propagator anisotropy.", "DiA": "Diffusion anisotropy."}
+        pictures = [results.picture(maps[name], name, captions[name], colours="gray", limits=(0, 1)) for name in maps]
+        text = f"AMURA's measures are apparent: compare them only between scans at b = {self._b:.0f} s/mm²."
+        if count := np.count_nonzero(self.volume("repaired")[results.tissue] > 0):
+            text += f" Outlying samples were replaced in {count:,} of {np.count_nonzero(results.tissue):,} voxels."
+        return [Section("Anisotropy by AMURA", text, [*pictures, summary_table(maps, results.tissue)])]
+
+    @property
+    def _b(self) -> float:
+        return float(self.metadata("apa")["ShellBValues"][0])

@@ -1,0 +1,30 @@
+"""The gamma fit's part of the diffusion report."""
+
+from mri_pipelines.reports.diffusion.models.base import ModelReport, Step
+from mri_pipelines.reports.diffusion.models.variances import describe_fit, variance_items
+from mri_pipelines.reports.page import Section
+
+_LASIC = (
+    "Lasič S, Szczepankiewicz F, Eriksson S, Nilsson M, Topgaard D. Microanisotropy imaging: quantification of "
+    "microscopic diffusion anisotropy and orientational order parameter by diffusion MRI with magic-angle spinning of "
+    "the q-vector. Front Phys 2 (2014) 11."
+)
+
+
+class GammaReport(ModelReport):
+    """µFA beside the tensor's FA, and the kurtoses."""
+
+    def methods(self) -> list[Step]:
+        """Give the shapes and the weights."""
+        text = (
+            f"A gamma distribution of diffusivities [#] was fitted to the powder averages of {describe_fit(self)}, by "
+            "least squares weighted by the number of volumes in each average."
+        )
+        return [Step(text, _LASIC)]
+
+    def sections(self) -> list[Section]:
+        """Draw the maps."""
+        maps = {name: self.volume(name) for name in ("ufa", "mka", "mki", "mkt", "md")} | {"fa": self.results.fa}
+        text = "This model does not bound µFA by 1. Powder averages have no FA: the one shown is the tensor's."
+        items = variance_items(self, maps, ["ufa", "fa", "mka", "mki"])
+        return [Section("Microscopic anisotropy by the gamma fit", text, items)]

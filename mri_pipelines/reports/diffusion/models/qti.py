@@ -1,0 +1,49 @@
+"""QTI's part of the diffusion report."""
+
+from typing import Any
+
+from numpy.typing import NDArray
+
+from mri_pipelines.reports.diffusion.models.base import ModelReport, Step
+from mri_pipelines.reports.diffusion.models.variances import describe_fit, variance_items
+from mri_pipelines.reports.page import Section
+
+_WESTIN = (
+    "Westin C-F, Knutsson H, Pasternak O, et al. Q-space trajectory imaging for multidimensional diffusion MRI of the "
+    "human brain. NeuroImage 135 (2016) 345-362."
+)
+_HERBERTHSON = (
+    "Herberthson M, Boito D, Dela Haije T, Feragen A, Westin C-F, Özarslan E. Q-space trajectory imaging with "
+    "positivity constraints (QTI+). NeuroImage 238 (2021) 118198."
+)
+
+
+class QtiReport(ModelReport):
+    """µFA beside FA, and the kurtoses."""
+
+    def methods(self) -> list[Step]:
+        """Give the shapes, the weights and the constraints."""
+        text = (
+            f"The mean and the covariance of the diffusion tensors [#] were fitted to {describe_fit(self)}, by least "
+            "squares on the logarithm, weighted by the squared signal."
+        )
+        if self.results.settings["qti_fit"] != "constrained":
+            return [Step(text, _WESTIN)]
+        bound = ", and where µFA exceeded 1 the covariance was fitted again under that bound" * self.has("ufa")
+        return [
+            Step(text, _WESTIN),
+            Step(f"Both were constrained to be positive semi-definite [#]{bound}.", _HERBERTHSON),
+        ]
+
+    def sections(self) -> list[Section]:
+        """Draw the maps that the encoding determines."""
+        maps = {name: self.volume(name) for name in ("ufa", "fa", "mka", "mki", "mk", "mkt", "md") if self.has(name)}
+        if self.has("ufa"):
+            items = variance_items(self, maps, ["ufa", "fa", "mka", "mki"])
+            return [Section("Microscopic anisotropy by QTI", items=items)]
+        text = "Linear encoding alone cannot tell the pools' shapes from their sizes, so there is no µFA."
+        return [Section("Kurtosis by QTI", text, variance_items(self, maps, ["mk", "mkt"]))]
+
+    def rms_residual(self) -> NDArray[Any]:
+        """Return the fit's own map."""
+        return self.volume("residual")
