@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 
 from mri_pipelines.reports.diffusion.models.base import ModelReport, Step
 from mri_pipelines.reports.diffusion.models.variances import describe_fit, variance_items
+from mri_pipelines.reports.overview import MainMap
 from mri_pipelines.reports.page import Section
 
 _WESTIN = (
@@ -34,6 +35,12 @@ class QtiReport(ModelReport):
             Step(text, _WESTIN),
             Step(f"Both were constrained to be positive semi-definite [#]{bound}.", _HERBERTHSON),
         ]
+
+    def main_maps(self) -> list[MainMap]:
+        """Offer µFA, or without it the mean kurtosis."""
+        if self.has("ufa"):
+            return [MainMap("µFA by QTI", self.volume("ufa"), "gray", (0, 1))]
+        return [MainMap("mean kurtosis", self.volume("mk"), "gray", (0, 2))]
 
     def sections(self) -> list[Section]:
         """Draw the maps that the encoding determines."""
