@@ -100,8 +100,11 @@ class Scheme:
 
         D is a linear fit that leans on the lowest shell, as it is to give the slope at the start of the decay.
         """
-        means = {number: each.mean(axis=0) for number, each in enumerate(self.b0_btensors)}
-        means = {number: mean for number, mean in means.items() if np.trace(mean) > NEGLIGIBLE_B * (1 + _B_ROUNDING)}
+        means = {
+            number: each.mean(axis=0)
+            for number, each in enumerate(self.b0_btensors)
+            if not at_most(each.trace(axis1=1, axis2=2), NEGLIGIBLE_B).all()
+        }
         if not means:
             return {}
         trust = (self.b.min() / self.b) ** 2

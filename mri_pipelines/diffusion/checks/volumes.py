@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from mri_pipelines.checks import Check
 from mri_pipelines.diffusion.checks.sample import TissueSample
-from mri_pipelines.diffusion.sh import sh_basis
+from mri_pipelines.diffusion.sh import sh_basis, sh_count
 from mri_pipelines.diffusion.shells import Shell
 
 _LEAST_SPARE = 4  # volumes of a shell beyond the unknowns of its fit
@@ -28,7 +28,7 @@ ODD_B0 = Check(
 )
 ODD_BRIGHTNESS = Check(
     name="dwi-odd-brightness",
-    measure="the largest difference in brightness between a weighted volume and its shell, beyond the scatter",
+    measure="the largest difference in brightness between a weighted volume and its shell, beyond the scatter,",
     limit=0.15,
     unit="%",
     cause="It may be a derived image, such as an ADC map, or have lost signal to motion, or have a wrong b-value.",
@@ -68,7 +68,7 @@ NO_DECAY = Check(
 NOISE_FLOOR = Check(
     name="dwi-noise-floor",
     measure="the median signal of the highest shell, over the noise,",
-    limit=1.5,
+    limit=1.6,
     fails_below=True,
     cause="Noise alone gives 1.25 in a magnitude image. Fits take it for slow diffusion, and RTOP comes out too high.",
     remedy="Leave that shell out, with mri-pipelines xps subsample, or use only the tensor of the lower shells.",
@@ -118,10 +118,14 @@ def _odd_b0_volumes(sample: TissueSample) -> list[_Odd]:
     return odd
 
 
-def _smooth_basis(sample: TissueSample, shell: Shell) -> NDArray[np.float64]:
-    """Return an orthonormal basis (volumes, unknowns) of what tissue's signal can do over a shell."""
-    scheme, count = sample.scheme, len(shell.members)
-    harmonics = sh_basis(scheme.directions[shell.members], 2 if count < 25 else 4 if count < 50 else 6)
+def _smooth_basis(sample: TissueSample, shell: Shell, volumes_each: float = 3.0) -> NDArray[np.float64]:
+    """Return an orthonormal basis (volumes, unknowns) of what tissue's signal can do over a shell.
+
+    It has harmonics of degree 2, and of 4 and 6 if that leaves ``volumes_each`` volumes for each unknown.
+    """
+    scheme = sample.scheme
+    order = max(order for order in (2, 4, 6) if order == 2 or volumes_each * sh_count(order) <= len(shell.members))
+    harmonics = sh_basis(scheme.directions[shell.members], order)
     b = scheme.b[shell.members] / shell.b - 1
     vectors, sizes, _ = np.linalg.svd(np.column_stack([harmonics, b]) if np.ptp(b) > 0.05 else harmonics, False)
     return np.asarray(vectors[:, sizes > 1e-3 * sizes[0]])
@@ -156,7 +160,7 @@ def _odd_brightness(sample: TissueSample, shell: Shell) -> list[_Odd]:
 
 def _shell_residuals(sample: TissueSample, shell: Shell) -> NDArray[np.float64] | None:
     """Return the standardised residuals (voxels, volumes) of a smooth fit to a shell, if it has volumes to spare."""
-    basis, values = _smooth_basis(sample, shell), sample.attenuation[:, shell.members]
+    basis, values = _smooth_basis(sample, shell, 1.7), sample.attenuation[:, shell.members]
     if len(basis) - basis.shape[1] < _LEAST_SPARE:
         return None
     return np.asarray((values - values @ basis @ basis.T) / np.sqrt((1 - (basis**2).sum(axis=1)).clip(0.05, None)))
@@ -167,7 +171,8 @@ def _odd_patterns(sample: TissueSample, shell: Shell) -> list[_Odd]:
         return []
     sizes = np.sqrt(np.average(residuals**2, axis=0, weights=sample.b0_signal**2))
     typical = max(float(np.median(sizes)), _SMALLEST_TYPICAL_ERROR)
-    return list(map(_Odd, sizes / typical, sample.scheme.weighted[shell.members]))
+    # An odd volume raises its neighbours' residuals too, so only the worst is named.
+    return [_Odd(sizes.max() / typical, sample.scheme.weighted[shell.members[sizes.argmax()]])]
 
 
 def _series_difference(sample: TissueSample, shell: Shell) -> list[_Odd]:

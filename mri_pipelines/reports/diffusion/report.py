@@ -1,9 +1,12 @@
 """What the report of the diffusion pipeline shows."""
 
+import dataclasses
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mri_pipelines.diffusion.moment_types import INDICES, parse_moment
 from mri_pipelines.diffusion.scheme import b_values, count_directions
@@ -12,17 +15,40 @@ from mri_pipelines.reports.diffusion.figures import GlyphPatch, scheme_figure
 from mri_pipelines.reports.diffusion.methods import diffusion_time, methods
 from mri_pipelines.reports.diffusion.models.base import ModelReport
 from mri_pipelines.reports.diffusion.results import DiffusionResults
+from mri_pipelines.reports.overview import MainMap, overview
 from mri_pipelines.reports.page import Picture, Report, Section, Table, status_table, summary_table
 
+_MOST_MAIN_MAPS = 5
 _MOST_SHELLS_LISTED = 12
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "^")
 
 
 def diffusion_report(results: DiffusionResults, parts: Sequence[ModelReport]) -> Report:
-    """Describe the page: the acquisition, each model's own sections, and then those that the models share."""
+    """Describe the page: the main maps, each model's own sections, those that the models share, and the scheme."""
     own = [section for part in parts for section in part.sections()]
-    shared = [_moments(results, parts), _examples(results, parts), _quality(results, parts)]
-    return Report("Diffusion", [_acquisition(results), *own, *filter(None, shared)], *methods(results, parts))
+    shared = [_moments(results, parts), _examples(results, parts), _quality(results, parts), _acquisition(results)]
+    folded = [dataclasses.replace(section, folded=True) for section in shared if section]
+    sections = sorted([*own, *folded], key=lambda section: section.folded)
+    top = overview(results.mosaic, _main_maps(results, parts))
+    return Report("Diffusion", sections, *methods(results, parts), overview=top)
+
+
+def _main_maps(results: DiffusionResults, parts: Sequence[ModelReport]) -> list[MainMap]:
+    """Take each model's first map before any second, and then the RTOPs."""
+    maps = [each for rank in itertools.zip_longest(*(part.main_maps() for part in parts)) for each in rank if each]
+    for part in (part for part in parts if part.has("rtop")):
+        rtop = part.volume("rtop")
+        maps.append(MainMap(f"{part.title} {_label('rtop')}", rtop, limits=_limits(rtop, results)))
+    return maps[:_MOST_MAIN_MAPS]
+
+
+def _label(index: str) -> str:
+    return f"{index.upper()} ({parse_moment(index).unit.translate(_SUPERSCRIPTS)})"
+
+
+def _limits(moment: NDArray[Any], results: DiffusionResults) -> tuple[float, float]:
+    values = moment[results.tissue & np.isfinite(moment)]
+    return 0, float(np.percentile(values, 97)) if values.size else 1
 
 
 def _acquisition(results: DiffusionResults) -> Section:
@@ -54,12 +80,10 @@ def _moments(results: DiffusionResults, parts: Sequence[ModelReport]) -> Section
         return None
     pictures, tables = [], []
     for name in INDICES:
-        moment = parse_moment(name)
-        label = f"{name.upper()} ({moment.unit.translate(_SUPERSCRIPTS)})"
+        moment, label = parse_moment(name), _label(name)
         maps = {part.title: part.volume(name) for part in parts if part.has(name)}
         for title, volume in maps.items():
-            values = volume[results.tissue & np.isfinite(volume)]
-            limits = (0, float(np.percentile(values, 97)) if values.size else 1)
+            limits = _limits(volume, results)
             pictures.append(results.picture(volume, label, f"{title}: {moment.meaning}.", limits=limits))
         tables.append(summary_table({f"{title} {label}": volume for title, volume in maps.items()}, results.tissue))
     text = f"At a diffusion time of {1000 * time:.4g} ms."

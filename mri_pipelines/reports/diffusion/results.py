@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from mri_pipelines.diffusion.options import ShellOptions
 from mri_pipelines.diffusion.scheme import checked_scheme
 from mri_pipelines.io.images.chunks import ChunkedImage
-from mri_pipelines.reports.figures import Mosaic
+from mri_pipelines.reports.mosaic import Mosaic
 from mri_pipelines.reports.page import Picture
 from mri_pipelines.voxels import Status, brighter_values
 from mri_pipelines.xps import Xps

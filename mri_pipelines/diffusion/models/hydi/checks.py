@@ -8,12 +8,12 @@ from mri_pipelines.diffusion.arrays import as_design
 from mri_pipelines.diffusion.scheme import Scheme
 from mri_pipelines.errors import warn
 
-# The propagator's width is read from the start of the decay. In a Gaussian voxel, MSD is right while the lowest
-# shell has b·D up to 1.2, twice the truth at 1.6, and three times at 2.1, whatever the lattice.
-_MOST_EXPONENT = 1.4
+# The propagator's width is read from the start of the decay. In a Gaussian voxel, MSD is within a tenth while the
+# lowest shell has b·D up to 1.2. It is up to twice the truth at 1.6, and three times at 2.
+_MOST_EXPONENT = 1.3
+_LEAST_EARLY = 3  # one for each axis
 # At the other end, RTOP is half the truth or less if the highest shell has not decayed to this.
 _MOST_FINAL_ATTENUATION = 0.6
-_SURE_SHARE = 0.1
 _WIDEST_SHELL = 0.15  # of its b
 
 ONE_SHELL = (
@@ -38,13 +38,9 @@ SHORT_REACH = Check(
 
 
 def lacks_early_samples(scheme: Scheme, tensors: NDArray[np.float64]) -> NDArray[np.bool_]:
-    """Mark the voxels whose tensors (voxels, 6) leave less than a quarter of the signal in every sample."""
-    rows = as_design(scheme.btensors)
-    # The lowest shell clears most voxels, and the others need every sample.
-    lacking = np.arange(len(tensors))
-    for some in (rows[np.argsort(scheme.b)[: max(1, int(_SURE_SHARE * len(rows)))]], rows):
-        lacking = lacking[(tensors[lacking, None] * some).sum(axis=2).min(axis=1, initial=np.inf) > _MOST_EXPONENT]
-    return np.isin(np.arange(len(tensors)), lacking)
+    """Mark the voxels whose finite tensors (voxels, 6) have decayed too far in all but a few samples."""
+    exponents = np.einsum("vc,gc->vg", tensors, as_design(scheme.btensors))
+    return np.asarray(((exponents <= _MOST_EXPONENT).sum(axis=1) < _LEAST_EARLY) & np.isfinite(tensors).all(axis=1))
 
 
 def ends_early(scheme: Scheme, attenuation: NDArray[np.float64]) -> NDArray[np.bool_]:

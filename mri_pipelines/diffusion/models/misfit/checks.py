@@ -3,12 +3,15 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from mri_pipelines.checks import Check
 from mri_pipelines.diffusion.models.misfit.options import MisfitOptions
 
 _NEAR = 1.01
+_COSINES = (np.arange(8) + 0.5) / 8
+_MOST_ERROR = 0.05  # in attenuation
 
 AT_LIMIT = Check(
     name="misfit-at-limit",
@@ -20,6 +23,13 @@ AT_LIMIT = Check(
     ),
     remedy="Leave out shells that hold only noise; with too few shells to fit λ∥, set `parallel_diffusivity`.",
 )
+SHELL_MEANS = Check(
+    name="misfit-shell-means",
+    measure=f"the share of the tissue where a shell's attenuation is over {_MOST_ERROR:g} above the model's",
+    limit=0.3,
+    cause="An assumed λ∥ is far from the tissue's, as in fixed tissue; or a shell has a wrong b-value or another gain.",
+    remedy="With too few shells to fit λ∥, set `parallel_diffusivity`. Otherwise check the b-values.",
+)
 ALL_WATER = Check(
     name="misfit-all-water",
     measure="the share of the tissue whose fraction is at the lower end of `fraction_range`",
@@ -29,8 +39,21 @@ ALL_WATER = Check(
 )
 
 
+def misses_means(b: NDArray[Any], means: NDArray[Any], fitted: NDArray[Any], free_diffusivity: float) -> NDArray[Any]:
+    """Mark the voxels whose λ∥, λ⊥ and fraction, the first columns of ``fitted``, fall far short of a shell.
+
+    The opposite is ordinary: fluid beside tissue makes the inner shells darker than a fit without free water allows.
+    """
+    parallel, perpendicular, fraction = fitted.T[:3, :, None]
+    # The mean over directions, by a rule that is ample for this purpose.
+    over_cosines = np.exp(-(b * (parallel - perpendicular))[..., None] * _COSINES**2).mean(axis=-1)
+    predicted = fraction * np.exp(-b * perpendicular) * over_cosines + (1 - fraction) * np.exp(-b * free_diffusivity)
+    return np.asarray((means - predicted > _MOST_ERROR).any(axis=1))
+
+
 def judge_responses(tissue: Mapping[str, NDArray[Any]], options: MisfitOptions) -> None:
-    """Judge the ``perpendicular`` and ``fraction`` of the fitted tissue."""
+    """Judge the ``perpendicular``, ``fraction`` and ``misses_means`` of the fitted tissue."""
+    SHELL_MEANS.judge_share(tissue["misses_means"])
     AT_LIMIT.judge_share(tissue["perpendicular"] <= _NEAR * max(options.min_perpendicular, 1e-8))
     if options.free_water and options.fraction_range[0] < options.fraction_range[1]:
         ALL_WATER.judge_share(tissue["fraction"] <= _NEAR * options.fraction_range[0])

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mri_pipelines.diffusion.checks.marks import MARKS, mark_voxels
-from mri_pipelines.diffusion.models.misfit.checks import judge_responses
+from mri_pipelines.diffusion.models.misfit.checks import judge_responses, misses_means
 from mri_pipelines.diffusion.models.misfit.options import MisfitOptions
 from mri_pipelines.diffusion.models.misfit.response import MisfitFit
 from mri_pipelines.diffusion.models.misfit.shells import checked_shells
@@ -19,6 +19,8 @@ from mri_pipelines.voxels import STATUS_OUTPUT, Output, Status, check_fitted, ma
 from mri_pipelines.xps import Xps
 
 _PIECES = 2048  # cubics then give ln F to 1e-12 up to b = 10,000 s/mm²
+# The two highest shells must reach these b-values, in s/mm², for the bend of the decay to show.
+_LEAST_OUTER_B, _LEAST_INNER_B = 1400.0, 200.0
 _FITTED = ("parallel", "perpendicular", "fraction", "cost")
 
 
@@ -62,6 +64,11 @@ def misfit(
     signal = scheme.checked_signal(dwi)
     options = identifiable(options, len(shells))
     b = np.array([shell.b for shell in shells])
+    if not options.fix_parallel and (b[-1] < _LEAST_OUTER_B or b[-2] < _LEAST_INNER_B):
+        warn(
+            f"The shells at b = {b[-2]:.0f} and {b[-1]:.0f} s/mm² hardly tell λ∥ from λ⊥, so MiSFIT's penalty decides "
+            "much: in white matter its moments can be a quarter too low."
+        )
     problem = _problem(b, options)
     weights = [(shell.members, mean_weights(scheme.directions[shell.members])) for shell in shells]
 
@@ -74,15 +81,16 @@ def misfit(
         status[np.isnan(means).any(axis=1)] = Status.BAD_DATA
         fitted = _fit(problem, np.nan_to_num(means), options)
         means[status != Status.FITTED] = fitted[status != Status.FITTED] = np.nan
+        marks["misses_means"] = misses_means(b, means, fitted, options.free_diffusivity)
         return {**dict(zip(_FITTED, fitted.T, strict=True)), "means": means, "status": status, **marks}
 
     outputs = {name: Output(outside=0) for name in _FITTED} | {"means": Output(b.shape, outside=0)}
-    maps = map_voxels(
-        fit_block, [signal], outputs | {"status": STATUS_OUTPUT} | MARKS, mask=mask, threads=threads, label="MiSFIT"
-    )
+    outputs |= {"status": STATUS_OUTPUT, "misses_means": Output(dtype=np.bool_, outside=0), **MARKS}
+    maps = map_voxels(fit_block, [signal], outputs, mask=mask, threads=threads, label="MiSFIT")
     check_fitted("misfit", maps["status"], maps.pop("has_signal"))
     tissue = maps.pop("is_tissue") & (maps["status"] == Status.FITTED)
-    judge_responses({name: maps[name][tissue] for name in ("perpendicular", "fraction")}, options)
+    judge_responses({name: maps[name][tissue] for name in ("perpendicular", "fraction", "misses_means")}, options)
+    del maps["misses_means"]
     sizes = np.array([len(shell.members) for shell in shells])
     return MisfitFit(**maps, shell_b=b, shell_sizes=sizes, xps=xps, options=options)
 

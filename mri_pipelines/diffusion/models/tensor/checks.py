@@ -43,9 +43,9 @@ TOO_SLOW = Check(
 AT_LIMIT = Check(
     name="dti-at-limit",
     measure="the share of the tissue whose smallest eigenvalue is zero or less",
-    limit=0.25,
-    cause="Some weighted volumes are as bright as the b = 0 ones, or the tables do not match the volumes.",
-    remedy="Check the order of the tables against the image. If they match, the scan is too noisy for FA.",
+    limit=0.4,
+    cause="Some weighted volumes are as bright as the b = 0 ones, or the tables or shapes do not match them.",
+    remedy="Check the order of the tables, and `b_delta`. If they are right, the scan is too noisy for FA.",
 )
 
 

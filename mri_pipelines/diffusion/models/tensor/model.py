@@ -25,12 +25,12 @@ class TensorSolver:
         first, second = np.triu_indices(kernels.UNKNOWNS)
         self._products = self._design[first] * self._design[second]
 
-    def solve(self, samples: Floats, logs: Floats, status: Bytes) -> Floats:
-        """Return finite tensors (voxels, 6), starting from a fit of ``logs``, and mark failures in ``status``."""
+    def solve(self, samples: Floats | None, logs: Floats, status: Bytes) -> Floats:
+        """Fit ``logs``, then any ``samples``. Return finite tensors (voxels, 6); mark failures in ``status``."""
         options = self._options
         negative_scale = _NEGATIVE_SCALES[options.negative_eigenvalues]
         unknowns = kernels.fit_logarithms(self._design, self._products, logs, options.reweightings, negative_scale)
-        if options.tensor_fit == "nonlinear":
+        if options.tensor_fit == "nonlinear" and samples is not None:
             kernels.refine(self._design, self._products, samples, unknowns, status)
         failed = ~np.isfinite(unknowns).all(axis=1)
         status[failed & (status == Status.FITTED)] = Status.NOT_CONVERGED
@@ -75,7 +75,13 @@ class TensorModel:
             logs[voxels] = np.where(is_zero[voxels], logs[voxels].min(axis=1, keepdims=True), logs[voxels])
             status[voxels[is_zero[weighted][voxels].all(axis=1)]] = Status.BAD_DATA
         tensors = self._solver.solve(samples, logs, status)
-        status[self._has_run_away(tensors, logs[weighted]) & (status == Status.FITTED)] = Status.NOT_CONVERGED
+
+        # Zeros can also draw the nonlinear fit away without end. The fit of the logarithms then stands.
+        if (voxels := np.flatnonzero(self._has_run_away(tensors, logs[weighted]) & (status != Status.BAD_DATA))).size:
+            again = np.full(len(voxels), Status.FITTED, np.uint8)
+            tensors[voxels] = self._solver.solve(None, logs[voxels], again)
+            again[self._has_run_away(tensors[voxels], logs[voxels][weighted])] = Status.NOT_CONVERGED
+            status[voxels] = again
         return tensors
 
     def _has_run_away(self, tensors: Floats, logs: Floats) -> NDArray[np.bool_]:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from mri_pipelines.diffusion.moment_types import INDICES
 from mri_pipelines.reports.diffusion.results import DiffusionResults
+from mri_pipelines.reports.overview import MainMap
 from mri_pipelines.reports.page import Picture, Section
 
 
@@ -44,6 +45,10 @@ class ModelReport(ABC):
     @abstractmethod
     def methods(self) -> list[Step]:
         """Return the model's sentences for a paper."""
+
+    def main_maps(self) -> list[MainMap]:
+        """Return the maps for the top of the page, the most important first. An RTOP follows by itself."""
+        return []
 
     def sections(self) -> list[Section]:
         """Return the sections that are the model's own."""

@@ -43,7 +43,7 @@ class MisfitReport(ModelReport):
             maps["free water fraction"] = (1 - self.volume("fraction"), "Free water.", 1)
         pictures = [results.picture(each, label, text, limits=(0, top)) for label, (each, text, top) in maps.items()]
         table = summary_table({label: values for label, (values, _, _) in maps.items()}, results.tissue)
-        return [Section("MiSFIT's fibre response", items=[*pictures, table])]
+        return [Section("MiSFIT's fibre response", items=[*pictures, table], folded=True)]
 
     def rms_residual(self) -> NDArray[Any]:
         """Average over the volumes of the shells."""

@@ -1,9 +1,8 @@
 """The tensor's part of the diffusion report."""
 
-import numpy as np
-
 from mri_pipelines.reports.diffusion.models.base import ModelReport, Step
-from mri_pipelines.reports.page import Picture, Section, Table, faint_note, summary_table
+from mri_pipelines.reports.overview import MainMap
+from mri_pipelines.reports.page import Section, faint_note
 
 _BASSER = (
     "Basser PJ, Mattiello J, LeBihan D. MR diffusion tensor spectroscopy and imaging. Biophys J 66 (1994) 259-267."
@@ -22,16 +21,14 @@ class TensorReport(ModelReport):
         highest = self.metadata("fa")["Used"]["ShellBValues"][-1]
         return [Step(f"The tensor [#] was fitted to the volumes up to b = {highest} s/mm² by {how}.", _BASSER)]
 
-    def sections(self) -> list[Section]:
-        """Draw the three maps."""
-        results = self.results
-        colours = np.stack(list(results.images["dti_colour_fa"].volumes()), axis=-1)
+    def main_maps(self) -> list[MainMap]:
+        """Offer FA and MD."""
         fa, md = self.volume("fa"), 1000 * self.volume("md")
+        return [MainMap("fractional anisotropy", fa, "gray", (0, 1)), MainMap("MD (µm²/ms)", md, "gray", (0, 3))]
+
+    def sections(self) -> list[Section]:
+        """Draw colour FA."""
+        results = self.results
         caption = "Colour FA: red is left-right, green anterior-posterior and blue superior-inferior."
-        items: list[Picture | Table] = [
-            results.picture(colours / 0.8, "colour FA", caption, wide=True),
-            results.picture(fa, "FA", "Fractional anisotropy.", colours="gray", limits=(0, 1)),
-            results.picture(md, "MD (µm²/ms)", "Mean diffusivity.", colours="gray", limits=(0, 3)),
-            summary_table({"fractional anisotropy": fa, "mean diffusivity (µm²/ms)": md}, results.tissue),
-        ]
-        return [Section("Tensor", faint_note(results.fitted, results.tissue), items)]
+        colours = results.picture(results.images["dti_colour_fa"].read() / 0.8, "colour FA", caption, wide=True)
+        return [Section("Tensor", faint_note(results.fitted, results.tissue), [colours])]
