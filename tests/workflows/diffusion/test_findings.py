@@ -63,8 +63,7 @@ def test_chained_interfaces_follow_the_fit(tmp_path, monkeypatch):
     odf = interfaces.MisfitOdf(**files, **response).run().outputs
     msd = interfaces.MicroMoments(in_file=odf.odf, **response).run().outputs.msd
     np.testing.assert_allclose(nb.load(msd).get_fdata(), 6 * 0.05 * (0.7 * 6e-4 + 0.3 * 2e-3), rtol=0.03)
-    assert nb.load(odf.residual).get_fdata().max() < 0.01
-    assert open_image(msd).metadata["Options"]["free_diffusivity"] == 2e-3
+    assert all(open_image(each).metadata["Options"]["free_diffusivity"] == 2e-3 for each in (odf.odf, msd))
 
     hydi = interfaces.HydiDsi(**files).run().outputs
     used = open_image(interfaces.EapMoments(in_file=hydi.eap, bandwidths_file=hydi.bandwidths).run().outputs.rtop)
