@@ -8,12 +8,15 @@ from typing import Any
 from mri_pipelines import __version__
 from mri_pipelines.cli.arguments import Parser
 from mri_pipelines.cli.main import quieten
-from mri_pipelines.compat.decaes.options import OPTION_OF_FLAG, task_of
+from mri_pipelines.compat.decaes.options import FLAG_OF_OPTION, OPTION_OF_FLAG, task_of
 from mri_pipelines.compat.decaes.settings_files import expand_settings
 from mri_pipelines.errors import InputError
+from mri_pipelines.flags import add_flags, flag_of
+from mri_pipelines.grants import available_cpus
 from mri_pipelines.options import describe_all
-from mri_pipelines.t2.options import T2MapOptions, T2PartOptions
-from mri_pipelines.voxels import available_cpus, check_threads, show_progress
+from mri_pipelines.t2.methods.distribution.options import T2MapOptions, T2PartOptions
+from mri_pipelines.voxels import check_threads, show_progress
+from mri_pipelines.workflows.t2.options import T2_OPTIONS
 
 _TEXT_FLAGS = ("--output", "-o", "--mask", "-m", "--B1map", "--betpath", "--betargs")
 _SWITCHES = {
@@ -22,6 +25,7 @@ _SWITCHES = {
     "SaveNNLSBasis": "keep each voxel's basis, which is large",
     "SaveRegParam": "keep mu and chi2factor",
     "SaveResidualNorm": "keep the norm of the residuals",
+    "NoSaveT2Dist": "do not write the distributions, which are the largest of the usual results",
     "dry": "compute, but write nothing",
     "bet": "mask with FSL's BET, unless --mask is given",
 }
@@ -32,7 +36,7 @@ def build_parser() -> Parser:
     parser = Parser(
         "decaes",
         "[@SETTINGS] INPUT... --T2map --T2part --TE S --nT2 N --T2Range S S --SPWin S S --MPWin S S --Reg RULE",
-        "DECAES's flags and MAT files. Times are in seconds. @FILE stands for the file's lines, one argument each.",
+        "DECAES's flags and files. Times are in seconds. @FILE stands for the file's lines, one argument each.",
     )
     add = parser.add_argument
     paths: dict[str, Any] = {"nargs": "+", "type": Path, "default": []}
@@ -40,6 +44,13 @@ def build_parser() -> Parser:
     add("-o", "--output", **paths, metavar="DIR", help="one folder, or one for each input; by default beside it")
     add("-m", "--mask", **paths, metavar="FILE", help="a mask for each input, which multiplies it")
     add("--B1map", **paths, metavar="FILE", help="a map of refocusing angles in degrees for each input")
+    add(
+        "--OutputFormat",
+        type=str.lower,
+        choices=("mat", "nii"),
+        default="mat",
+        help="MAT files, or NIfTI images with the input's geometry [%(default)s]",
+    )
     for flag, meaning in _SWITCHES.items():
         add(f"--{flag}", action="store_true", help=meaning)
     options = describe_all([T2MapOptions, T2PartOptions])
@@ -72,6 +83,8 @@ def _number(word: str) -> float:
 
 def main(words: Sequence[str]) -> int:
     """Run the command."""
+    # Advice on an option that DECAES lacks names the command that has it.
+    add_flags({name: f"mri-pipelines t2 {flag_of(name)}" for name in describe_all(T2_OPTIONS)} | FLAG_OF_OPTION)
     parser = build_parser()
     words, settings_files = expand_settings(words, parser._option_string_actions, _TEXT_FLAGS)
     arguments = parser.parse_intermixed_args(words)

@@ -11,6 +11,8 @@ import pytest
 import scipy.io
 
 from mri_pipelines import t2
+from mri_pipelines.errors import warn
+from mri_pipelines.io.images.reading import open_image
 from tests.philips import save_par, save_xml
 from tests.scans import AFFINE, echoes, run, save, snapshot
 from tests.t2.tolerances import assert_within_tolerances, decaes_names
@@ -77,7 +79,7 @@ def test_every_optional_map_and_other_readers(folder):
     np.testing.assert_allclose(np.linalg.norm(curves - SIGNAL, axis=-1), found["resnorm"], rtol=1e-8)
     for reader in (mat73.loadmat, hdf5storage.loadmat):
         np.testing.assert_array_equal(reader("scan.t2dist.mat")["dist"], found["dist"])
-    assert "chi2_factor=1.05" in (folder / "scan.log").read_text()
+    assert "--RegParams 1.05" in (folder / "scan.log").read_text()
 
 
 def test_a_fixed_angle_and_a_b1_map(folder):
@@ -161,9 +163,18 @@ shutil.copy("mask.nii", sys.argv[2] + "_mask.nii")
         (f"scan.nii {FLAGS} --Reg mdp", "one value of --RegParams"),
         (f"scan.nii {FLAGS} --Reg chi2 --RegParams 1", "--RegParams is 1"),
         (f"scan.nii {FLAGS} --Chi2Factor 1.1 --RegParams 1.1", "Keep --RegParams"),
+        (
+            f"scan.nii {FLAGS} --RegNorm l1",
+            "--RegNorm l1 works with --Reg chi2 or --Reg mdp",
+        ),
+        (f"scan.nii {FLAGS} --Reg reginska --RegNorm l1", "not with --Reg reginska"),
+        (f"scan.nii {FLAGS} --Reg chi2 --RegParams 1.1 --RegNorm l1 --legacy", "Drop --legacy"),
+        (f"scan.nii {FLAGS} --OutputFormat csv", "--OutputFormat"),
+        (f"scan.nii {FLAGS} --T1 1000", "--T1 is 1000"),
+        (f"scan.nii {FLAGS} --nRefAnglesMin 100", "at most --nRefAngles"),
         (f"scan.nii {FLAGS} --nTE 32", "16 echoes, but --nTE is 32"),
         (f"scan.nii {FLAGS} --MatrixSize 1 2 3", "--MatrixSize"),
-        (f"scan.nii notes.txt {FLAGS}", "notes.txt is not named as an image"),
+        (f"scan.nii notes.txt {FLAGS}", "named as an image"),
         (f"scan.nii scan.nii {FLAGS}", "written twice"),
         (f"scan.nii {FLAGS} -m mask.nii mask.nii", "--mask names 2"),
         (f"scan.nii {FLAGS} -m slice.nii", "slice.nii has 6 × 5 × 1"),
@@ -209,3 +220,81 @@ def test_settings_files_of_one_name_and_a_file_of_folders(folder):
 def test_a_window_is_refused_against_the_real_bins(capsys):
     assert decaes(f"scan.nii {FLAGS} --MPWin 25 200") == decaes(f"scan.nii {PARTS} --MPWin 25 200") == 2
     assert re.findall(r"--MPWin .* \((\d+) bins", capsys.readouterr().err) == ["20", "16"]
+
+
+@pytest.mark.parametrize(
+    ("words", "options"),
+    [
+        ("--Reg reginska --RegParams 3", {"reg": "reginska"}),
+        ("--Reg chi2 --RegParams 1.03 --RegNorm L1", {"reg": "chi2", "chi2_factor": 1.03, "reg_norm": "l1"}),
+        ("--Reg mdp --RegParams 9 --RegNorm l1", {"reg": "mdp", "noise_level": 9, "reg_norm": "l1"}),
+        ("--RegNorm l2 --T1 Inf", {"t1": np.inf}),
+    ],
+)
+def test_the_rules_of_version_0_7_and_a_log_that_repeats_them(words, options, folder):
+    assert decaes(f"scan.nii {FLAGS} {words}") == 0
+    assert_results("scan", expected(**options))
+    (logged,) = (line for line in (folder / "scan.log").read_text().splitlines() if line.startswith("--"))
+    assert decaes(f"scan.nii {logged} -q -o again") == 0
+    assert_results("again/scan", expected(**options))
+
+
+@pytest.mark.parametrize("angle", ["", "--SetFlipAngle 170"])
+def test_nifti_files_hold_what_mat_files_do_on_the_inputs_grid(angle, folder):
+    words = f"scan.nii {FLAGS} -m mask.nii --SaveDecayCurve --SaveNNLSBasis --SaveRegParam --SaveResidualNorm {angle}"
+    assert decaes(f"{words} -o mat") == decaes(f"{words} -o nii --OutputFormat nii") == 0
+    wanted = results("mat/scan")
+    with h5py.File("nii/scan.t2maps.meta.mat") as file:
+        found = {name: values[()].T for name, values in file.items()}
+    assert found.keys() == {"echotimes", "t2times", "refangleset", "decaybasisset", *["decaybasis"] * bool(angle)}
+    for name in wanted.keys() - found.keys():
+        group = "t2parts" if name in ("sfr", "sgm", "mfr", "mgm") else "t2maps"
+        image = nb.load("nii/scan.t2dist.nii.gz" if name == "dist" else f"nii/scan.{group}.{name}.nii.gz")
+        np.testing.assert_array_equal(image.affine, AFFINE)
+        found[name] = image.get_fdata()
+    for name, values in wanted.items():
+        np.testing.assert_array_equal(found[name], values, name, strict=True)
+    assert len(list((folder / "nii").iterdir())) == 18 - bool(angle)  # with the log
+    assert decaes(f"nii/scan.t2dist.nii.gz {PARTS} --OutputFormat nii") == 0
+    np.testing.assert_array_equal(nb.load("nii/scan.t2dist.t2parts.sfr.nii.gz").get_fdata(), wanted["sfr"])
+    assert len(list((folder / "nii").glob("scan.t2dist.*"))) == 6
+
+
+def test_a_turned_philips_slice_keeps_its_place_in_nifti(folder):
+    save_par(folder / "par.PAR", {0: SIGNAL})
+    assert decaes(f"par.PAR {FLAGS} --OutputFormat nii") == 0
+    written, density = nb.load("par.t2maps.gdn.nii.gz"), expected()["gdn"]
+    placed = nb.as_closest_canonical(nb.Nifti1Image(density, open_image("par.PAR").grid.affine))
+    np.testing.assert_array_equal(nb.as_closest_canonical(written).get_fdata(), placed.get_fdata())
+    np.testing.assert_allclose(nb.as_closest_canonical(written).affine, placed.affine, atol=1e-4)
+
+
+@pytest.mark.parametrize("output_format", ["mat", "nii"])
+def test_no_distribution_is_saved_and_an_earlier_one_is_named(output_format, folder, capsys):
+    words = f"scan.nii {FLAGS} --OutputFormat {output_format}"
+    assert decaes(f"{words} --NoSaveT2Dist") == 0
+    assert list(folder.glob("scan.t2parts*")) and not list(folder.glob("scan.t2dist*"))
+    assert decaes(words) == 0 and "earlier run" not in capsys.readouterr().err
+    assert decaes(f"{words} --NoSaveT2Dist") == 0
+    assert re.search(r"earlier run.*: scan\.t2dist\.", capsys.readouterr().err)
+
+
+def test_a_mask_and_a_b1_map_with_another_origin_are_matched_by_index(folder, capsys):
+    elsewhere, angles = np.eye(4), np.random.default_rng(0).integers(140, 180, MASK.shape).astype(float)
+    save(folder / "moved.nii", MASK, elsewhere)
+    save(folder / "b1.nii", angles, elsewhere)
+    assert decaes(f"scan.nii {FLAGS} -m moved.nii --B1map b1.nii") == 0
+    assert_results("scan", expected(mask=MASK, b1=angles))
+    assert capsys.readouterr().err.count("by voxel index") == (folder / "scan.log").read_text().count("by voxel") == 2
+
+
+def test_advice_from_the_fit_names_flags_that_exist(folder, capsys, monkeypatch):
+    def advising(*arguments, **keywords):
+        warn("Try `reg=chi2`, `myelin_window=(0, 0.04)`, a `mask`, `b1` or `dropped_echoes=1`.")
+        return fit(*arguments, **keywords)
+
+    fit = t2.t2map
+    monkeypatch.setattr(t2, "t2map", advising)
+    assert decaes(f"scan.nii {FLAGS}") == 0
+    advice = "Try --Reg chi2, --SPWin 0 0.04, a --mask, --B1map or mri-pipelines t2 --dropped-echoes 1."
+    assert advice in capsys.readouterr().err and advice in (folder / "scan.log").read_text()

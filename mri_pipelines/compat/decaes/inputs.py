@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -52,9 +52,10 @@ def _first_axis_length(image: PhilipsImage) -> int:
 
 def read_weights(path: Path, grid: Grid) -> NDArray[Any]:
     """Return a mask's values, (x, y, z), by which every volume is multiplied. NaN counts as 0."""
-    with_own_axes, turn = _frame_of(path, grid)
-    values = read_map(path, with_own_axes, resample_order=None, remedy="Give a mask on the image's grid.")
-    values = np.where(np.isnan(values), 0, values).transpose(turn)
+    frame = _frame_of(path, grid)
+    remedy = "Give a mask of the image's size."
+    values = read_map(path, frame.grid, resample_order=None, by_index=frame.by_index, remedy=remedy)
+    values = np.where(np.isnan(values), 0, values).transpose(frame.turn)
     if not values.any():
         raise InputError(f"{path} selects no voxel. Give a mask that is nonzero where the fit is wanted.")
     if not np.isin(values, (0, 1)).all():
@@ -64,11 +65,21 @@ def read_weights(path: Path, grid: Grid) -> NDArray[Any]:
 
 def read_angles(path: Path, grid: Grid) -> NDArray[np.float64]:
     """Return a B1 map, (x, y, z), in degrees."""
-    with_own_axes, turn = _frame_of(path, grid)
-    return read_flip_angles(path, with_own_axes, "degrees", resample=False, adjustable=False).transpose(turn)
+    frame = _frame_of(path, grid)
+    angles = read_flip_angles(path, frame.grid, "degrees", resample=False, adjustable=False, by_index=frame.by_index)
+    return angles.transpose(frame.turn)
 
 
-def _frame_of(path: Path, grid: Grid) -> tuple[Grid, tuple[int, int, int]]:
-    """Return the grid on which to read a map, and the order of axes that then puts it on ``grid``."""
-    is_philips = isinstance(open_image(path, axes=3), PhilipsImage)
-    return (_transposed(grid), (1, 0, 2)) if is_philips else (grid, (0, 1, 2))
+class _Frame(NamedTuple):
+    """How to read a map."""
+
+    grid: Grid  # the image's, with the map's order of axes
+    turn: tuple[int, int, int]  # the order of axes that then puts it on the image's
+    by_index: bool
+
+
+def _frame_of(path: Path, grid: Grid) -> _Frame:
+    """Match a map by index, as DECAES does, unless its affine shows the image's own voxels in another order."""
+    image = open_image(path, axes=3)
+    grid, turn = (_transposed(grid), (1, 0, 2)) if isinstance(image, PhilipsImage) else (grid, (0, 1, 2))
+    return _Frame(grid, turn, by_index=image.grid.reoriented(np.broadcast_to(0, image.grid.shape), grid) is None)

@@ -18,12 +18,13 @@ from mri_pipelines import __version__, t2
 from mri_pipelines.compat.decaes.bet import Bet
 from mri_pipelines.compat.decaes.inputs import InputImage, read_angles, read_weights
 from mri_pipelines.compat.decaes.options import Task
-from mri_pipelines.compat.decaes.outputs import Placement, write_distribution, write_maps, write_parts
-from mri_pipelines.errors import InputError
+from mri_pipelines.compat.decaes.outputs import Placement, Results, endings_of, possible_endings, write_results
+from mri_pipelines.errors import InputError, warn
+from mri_pipelines.flags import as_flags
 from mri_pipelines.io.atomic import Staging, check_outputs, staged_files
 from mri_pipelines.io.images.base import positions_of
 from mri_pipelines.io.images.reading import files_of
-from mri_pipelines.t2.options import LEAST_ECHOES
+from mri_pipelines.t2.echo_model.options import LEAST_ECHOES
 from mri_pipelines.voxels import Status
 
 _log = logging.getLogger("mri_pipelines")
@@ -48,8 +49,7 @@ class Job:
     @property
     def outputs(self) -> list[Path]:
         """The files that it writes."""
-        endings = ["t2dist.mat", "t2maps.mat"] * bool(self.task.t2map) + ["t2parts.mat"] * bool(self.task.t2part)
-        return [*map(self.path_of, (*endings, "log")), *self._settings_copies]
+        return [*map(self.path_of, (*endings_of(self.task), "log")), *self._settings_copies]
 
     @property
     def _settings_copies(self) -> list[Path]:
@@ -90,13 +90,12 @@ class Job:
             self._compute(threads)
             return
         with staged_files(self.path_of("").name) as staging, _logging_to(staging.path_for(self.path_of("log"))):
-            self._write(staging, *self._compute(threads))
+            self._write(staging, self._compute(threads))
 
-    def _compute(self, threads: int) -> tuple[Placement, t2.T2Fit | None, t2.T2Parts | None]:
+    def _compute(self, threads: int) -> Results:
         start, task, image = time.monotonic(), self.task, InputImage(self.source)
         _log.info("mri-pipelines %s: %s, %s", __version__, self.source, " × ".join(map(str, image.shape)))
-        for options in filter(None, (task.t2map, task.t2part)):
-            _log.debug("%s", options)
+        _log.debug("%s", task.as_flags())
         placement, rows = self._read(image)
         fit = parts = None
         if task.t2map:
@@ -109,7 +108,7 @@ class Job:
             )  # fmt: skip
         if task.t2part:
             parts = t2.t2part(rows, task.t2_range, task.t2part, threads=threads)
-        return placement, fit, parts
+        return Results(placement, fit, parts)
 
     def _read(self, image: InputImage) -> tuple[Placement, NDArray[Any]]:
         """Return the voxels that can give a result, times the mask."""
@@ -120,14 +119,13 @@ class Job:
         with np.errstate(invalid="ignore"):
             positions = positions_of((weights != 0) & ~(next(image.volumes()) * weights.astype(float) <= threshold))
         rows, factors = image.rows(positions), weights.ravel("F")[positions, np.newaxis].astype(float)
-        return Placement(image.grid.shape, positions), rows if (factors == 1).all() else rows * factors
+        return Placement(image.grid, positions), rows if (factors == 1).all() else rows * factors
 
-    def _write(self, staging: Staging, placement: Placement, fit: t2.T2Fit | None, parts: t2.T2Parts | None) -> None:
-        if fit:
-            write_distribution(staging.path_for(self.path_of("t2dist.mat")), fit, placement)
-            write_maps(staging.path_for(self.path_of("t2maps.mat")), fit, placement, self.task)
-        if parts:
-            write_parts(staging.path_for(self.path_of("t2parts.mat")), parts, placement)
+    def _write(self, staging: Staging, results: Results) -> None:
+        write_results(lambda ending: staging.path_for(self.path_of(ending)), results, self.task)
+        unwritten = [self.path_of(ending) for ending in possible_endings() if ending not in endings_of(self.task)]
+        if earlier := [path.name for path in unwritten if path.exists()]:
+            warn(f"{self.folder} also holds results of an earlier run, left as they are: {', '.join(earlier)}.")
         for path, copy in zip(self.settings_files, self._settings_copies, strict=True):
             shutil.copyfile(path, staging.path_for(copy))
         _log.info("The results are %s*.", self.path_of(""))
@@ -147,7 +145,7 @@ def _logging_to(path: Path) -> Iterator[None]:
     lines: list[str] = []
 
     def keep(record: logging.LogRecord) -> bool:
-        lines.append(record.getMessage() + "\n")
+        lines.append(as_flags(record.getMessage()) + "\n")
         return record.levelno > logging.DEBUG
 
     level = _log.level

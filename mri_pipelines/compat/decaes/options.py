@@ -1,13 +1,13 @@
 """From the values of DECAES's flags to this package's options."""
 
-import re
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 from mri_pipelines.errors import InputError, warn
-from mri_pipelines.t2.options import T2MapOptions, T2PartOptions, t2_grid
+from mri_pipelines.options import settings_of
+from mri_pipelines.t2.bins import t2_grid
+from mri_pipelines.t2.methods.distribution.options import T2MapOptions, T2PartOptions
 
 #: Each flag that is an option here, with that option's name.
 OPTION_OF_FLAG = {
@@ -15,6 +15,7 @@ OPTION_OF_FLAG = {
     "nT2": "n_t2",
     "T2Range": "t2_range",
     "Reg": "reg",
+    "RegNorm": "reg_norm",
     "T1": "t1",
     "Threshold": "threshold",
     "MinRefAngle": "min_flip_angle",
@@ -29,6 +30,12 @@ OPTION_OF_FLAG = {
     "legacy": "legacy",
 }
 _PARAMETER_OF_RULE = {"chi2": "chi2_factor", "mdp": "noise_level"}
+#: The flag by which a message names each option here.
+FLAG_OF_OPTION = (
+    {option: f"--{flag}" for flag, option in OPTION_OF_FLAG.items()}
+    | dict.fromkeys(_PARAMETER_OF_RULE.values(), "--RegParams")
+    | {"b1": "--B1map", "auto_mask": "--bet"}
+)
 _REQUIRED = {"T2map": ("TE", "nT2", "T2Range", "Reg"), "T2part": ("T2Range", "SPWin", "MPWin")}
 
 
@@ -44,17 +51,32 @@ class Task:
     save_residual: bool
     save_weight: bool
     save_basis: bool
+    save_distribution: bool
+    output_format: Literal["mat", "nii"]
 
     def check_windows(self, n_volumes: int) -> None:
         """Refuse windows that lie outside the T2 bins of an input with this many volumes."""
         if self.t2part:
-            with _speaking_of_flags():
-                t2_times = self.t2map.t2_times if self.t2map else t2_grid(self.t2_range, n_volumes)
-                self.t2part.check_windows(t2_times, allow_empty=True)
+            t2_times = self.t2map.t2_times if self.t2map else t2_grid(self.t2_range, n_volumes)
+            self.t2part.check_windows(t2_times, allow_empty=True)
+
+    def as_flags(self) -> str:
+        """Return the flags that give the fit and its parts, with the defaults spelled out."""
+        settings = settings_of(self.t2map, self.t2part) | {"t2_range": self.t2_range}
+        values = {flag: settings.get(option) for flag, option in OPTION_OF_FLAG.items()}
+        if self.t2map and self.t2map.reg in _PARAMETER_OF_RULE:
+            values["RegParams"] = settings[_PARAMETER_OF_RULE[self.t2map.reg]]
+        words = []
+        for flag, value in ({"T2map": bool(self.t2map), "T2part": bool(self.t2part)} | values).items():
+            if isinstance(value, bool):
+                words += [f"--{flag}"] * value
+            elif value is not None:
+                words += [f"--{flag}", *map(str, value if isinstance(value, tuple) else [value])]
+        return " ".join(words)
 
 
 def task_of(flags: Mapping[str, Any]) -> Task:
-    """Check the flags' values, given by name and None where absent. Errors speak of flags."""
+    """Check the flags' values, given by name and None where absent."""
     if not (flags["T2map"] or flags["T2part"]):
         raise InputError("There is nothing to do. Give --T2map, --T2part or both.")
     for step, required in _REQUIRED.items():
@@ -66,9 +88,8 @@ def task_of(flags: Mapping[str, Any]) -> Task:
         warn("--legacy is deprecated in DECAES; it is honoured here.")
     settings = {option: flags[flag] for flag, option in OPTION_OF_FLAG.items() if flags[flag] is not None}
     settings |= _rule_parameter(flags) if flags["T2map"] else {}
-    with _speaking_of_flags():
-        t2map = T2MapOptions.from_settings(settings) if flags["T2map"] else None
-        t2part = T2PartOptions.from_settings(settings) if flags["T2part"] else None
+    t2map = T2MapOptions.from_settings(settings) if flags["T2map"] else None
+    t2part = T2PartOptions.from_settings(settings) if flags["T2part"] else None
     return Task(
         t2map,
         t2part,
@@ -78,6 +99,8 @@ def task_of(flags: Mapping[str, Any]) -> Task:
         save_residual=flags["SaveResidualNorm"],
         save_weight=flags["SaveRegParam"],
         save_basis=flags["SaveNNLSBasis"],
+        save_distribution=not flags["NoSaveT2Dist"],
+        output_format=flags["OutputFormat"],
     )
 
 
@@ -94,14 +117,3 @@ def _rule_parameter(flags: Mapping[str, Any]) -> dict[str, float]:
         meaning = "the factor, such as 1.02" if rule == "chi2" else "the noise level"
         raise InputError(f"--Reg {rule} needs one value of --RegParams ({meaning}), but {len(values)} were given.")
     return {_PARAMETER_OF_RULE[rule]: values[0]}
-
-
-@contextmanager
-def _speaking_of_flags() -> Iterator[None]:
-    flags = {option: flag for flag, option in OPTION_OF_FLAG.items()}
-    flags |= dict.fromkeys(_PARAMETER_OF_RULE.values(), "RegParams")
-    try:
-        yield
-    except InputError as error:
-        message = re.sub(rf"\b({'|'.join(flags)})\b", lambda found: f"--{flags[found[1]]}", str(error))
-        raise InputError(message) from None
