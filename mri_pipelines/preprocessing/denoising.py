@@ -1,79 +1,197 @@
-"""DIPY's MP-PCA denoising, tile by tile, so that memory does not follow the size of the scan."""
+"""Denoising by Marchenko–Pastur PCA (MP-PCA), for any series of volumes.
+
+Patches overlap by about half their width, and a voxel loses the weighted mean of the noise that each of its patches
+finds in it. They lie at fixed places on the grid and are summed in a fixed order, so threads change no bit. Only as
+many slices as one patch spans are in memory at once. `mri_pipelines.kernels.preprocessing` has the mathematics.
+"""
 
 import itertools
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from mri_pipelines.errors import InputError
+from mri_pipelines.checks import Check
+from mri_pipelines.errors import InputError, warn
+from mri_pipelines.kernels.preprocessing import patches
+from mri_pipelines.voxels import checked_mask, map_threads, progress, real_array
 
-#: About the most values that are denoised at once. DIPY holds six arrays of that size.
-TILE_VALUES = 25_000_000
-_LEAST_RADIUS = 2
-Box = tuple[slice, ...]
+LEAST_VOLUMES = 4
+_LEAST_WIDTH = 5
+_LEAST_PATCH = 48  # voxels; it widens the patches of a single slice
+_MOST_LEFT = 0.7  # of the noise's variance
 
-
-@dataclass(frozen=True)
-class Tile:
-    """A box of the scan, and the wider boxes on which its result depends."""
-
-    inner: Box
-    centres: Box  #: those of every patch that reaches ``inner``
-    outer: Box  #: all that these patches cover
-
-    def within_outer(self, box: Box) -> Box:
-        """Return one of the boxes as counted from the corner of ``outer``."""
-        return tuple(slice(a.start - b.start, a.stop - b.start) for a, b in zip(box, self.outer, strict=True))
-
-
-def patch_radii(shape: Sequence[int], volumes: int) -> tuple[int, ...]:
-    """Return the radii of the smallest patch that fits the grid and has more voxels than there are volumes."""
-    for radius in range(_LEAST_RADIUS, max(*shape, _LEAST_RADIUS) + 1):
-        radii = tuple(min(radius, (length - 1) // 2) for length in shape)
-        if math.prod(2 * each + 1 for each in radii) > volumes:
-            return radii
-    raise InputError(
-        f"MP-PCA needs patches of more voxels than the {volumes} volumes, but the image has only "
-        f"{' × '.join(map(str, shape))}. Do not denoise it."
-    )
+LITTLE_REMOVED = Check(
+    name="denoise-little-removed",
+    measure=f"the share of voxels whose denoising leaves over {_MOST_LEFT:.0%} of the noise's variance",
+    limit=0.5,
+    cause="The images may have been interpolated, as by zero filling, motion correction or resampling, or there are "
+    "too few volumes, or some are copies of others. Then MP-PCA takes noise for signal, and its level is wrong.",
+    remedy="Denoise the scanner's own images, before any other step and with all their volumes, or drop `denoise`.",
+)
 
 
-def tiles(mask: NDArray[np.bool_], volumes: int) -> list[Tile]:
-    """Cover a mask with tiles. However it is cut, each voxel gets the same patches in the same order."""
-    radii = patch_radii(mask.shape, volumes)
-    edge = max(int((TILE_VALUES / volumes) ** (1 / 3)) - 4 * max(radii), 2 * max(radii))
+def patch_shape(shape: Sequence[int], n_volumes: int) -> tuple[int, ...]:
+    """Return the sides of the smallest cube, cut to fit a grid, that has more voxels than there are volumes.
 
-    def widened(box: Box) -> Box:
-        sides = zip(box, radii, mask.shape, strict=True)
-        return tuple(slice(max(side.start - by, 0), min(side.stop + by, length)) for side, by, length in sides)
-
-    cuts = [[slice(at, min(at + edge, length)) for at in range(0, length, edge)] for length in mask.shape]
-    return [Tile(box, widened(box), widened(widened(box))) for box in itertools.product(*cuts) if mask[box].any()]
-
-
-def denoise_tile(
-    values: NDArray[Any], mask: NDArray[np.bool_], tile: Tile, baselines: Sequence[int] | slice
-) -> tuple[NDArray[Any], NDArray[Any]]:
-    """Return ``tile.inner`` denoised, and its noise level, which is NaN where a voxel is left as it was.
-
-    ``values`` (x, y, z, volumes) are those of ``tile.outer``, and are overwritten; ``mask`` is the whole scan's.
-    A voxel with a value that is not finite, or with no signal in ``baselines``, stays so for the fits to flag. In its
-    neighbours' patches it counts as zeros.
+    In a grid that has fewer, it is the whole grid. `InputError` is raised if the scan is too small to denoise.
     """
-    from dipy.denoise.localpca import mppca
+    if n_volumes < LEAST_VOLUMES:
+        raise InputError(f"MP-PCA needs at least {LEAST_VOLUMES} volumes, but there are {n_volumes}. Drop `denoise`.")
+    if math.prod(shape) < _LEAST_WIDTH**2:
+        raise InputError(
+            f"MP-PCA needs patches of at least {_LEAST_WIDTH**2} voxels, but the image has only "
+            f"{' × '.join(map(str, shape))}. Drop `denoise`."
+        )
+    for width in range(_LEAST_WIDTH, max(shape), 2):
+        sides = tuple(min(width, length) for length in shape)
+        if math.prod(sides) > max(n_volumes, _LEAST_PATCH):
+            return sides
+    return tuple(shape)
 
-    with np.errstate(all="ignore"):
-        usable = np.isfinite(values).all(axis=3) & (values[..., baselines].mean(axis=3) > 0)
-    centres, inner = np.zeros_like(usable), tile.within_outer(tile.inner)
-    centres[tile.within_outer(tile.centres)] = mask[tile.centres]
-    kept = values[inner].copy()
-    values[~usable] = 0
-    with np.errstate(all="ignore"):
-        radii = patch_radii(mask.shape, values.shape[3])
-        denoised, noise = mppca(values, mask=centres & usable, patch_radius=radii, return_sigma=True)
-    reached = (centres & usable & np.isfinite(noise))[inner]
-    return np.where(reached[..., None], denoised[inner], kept), np.where(reached, noise[inner], np.nan)
+
+patch_radii, TILE_VALUES = patch_shape, 25_000_000  # former names, which the diffusion workflow still imports
+
+
+def denoising_bytes(shape: Sequence[int], n_volumes: int, value_bytes: int, threads: int) -> int:
+    """Return about the most memory that `denoise_slices` holds, for values of ``value_bytes`` each."""
+    _, width, depth = sides = patch_shape(shape, n_volumes)
+    slices = (2 * depth + 4) * shape[0] * shape[1] * n_volumes * value_bytes  # values, sums, and one slice in transit
+    bars = 3 * shape[0] * width * depth * n_volumes * 8  # a thread's values and sums, and sums that wait
+    buffers = (math.prod(sides) + 12 * n_volumes) * n_volumes * 8
+    return slices + threads * (bars + buffers) + 12 * math.prod(shape)
+
+
+def denoise(
+    signal: ArrayLike, *, mask: ArrayLike | None = None, baselines: Sequence[int] | None = None, threads: int = 1
+) -> tuple[NDArray[Any], NDArray[np.float32]]:
+    """Return (x, y, z, volumes) values denoised, and their noise level, as `denoise_slices` finds them."""
+    values = real_array(signal, "signal")
+    if values.ndim != 4:
+        raise InputError(f"signal has shape {values.shape}, but must be (x, y, z, volumes).")
+    result = values.astype(np.result_type(values, np.float32))
+
+    def write(z: int, denoised: NDArray[Any]) -> None:
+        result[:, :, z] = denoised
+
+    inside = checked_mask(mask, values.shape[:3])
+    return result, denoise_slices(lambda z: result[:, :, z], write, inside, baselines=baselines, threads=threads)
+
+
+def denoise_slices(
+    read: Callable[[int], NDArray[Any]],
+    write: Callable[[int, NDArray[Any]], None],
+    mask: NDArray[np.bool_],
+    *,
+    baselines: Sequence[int] | None = None,
+    threads: int = 1,
+) -> NDArray[np.float32]:
+    """Denoise a scan within a mask, a few slices at a time.
+
+    Parameters
+    ----------
+    read, write
+        Give and take the slice of an index, (x, y, volumes) in float32 or float64. No slice is read after it has been
+        written, so both may use one store.
+    mask
+        (x, y, z) the voxels to denoise. Others stay as they are, but those that are as bright serve as neighbours.
+    baselines
+        The volumes whose mean must be positive in a usable voxel, such as those at b = 0. By default a voxel only has
+        to hold something other than zeros. An unusable voxel, like one that is not finite, is in no patch and stays as
+        it is, for the fits to flag.
+    threads
+        How many threads to use.
+
+    Returns
+    -------
+    numpy.ndarray
+        (x, y, z) the standard deviation of the noise that the input had; 0 outside the mask, and NaN where a voxel
+        within it was left as it was. Where the signal is under three times the noise, a magnitude varies less than
+        the complex signal does, and so this is lower.
+    """
+    slab = _Slab(read(0), mask.shape, baselines)
+    noise_levels, shares_left = np.zeros((2, *mask.shape), np.float32)
+    firsts, loaded, alone = _starts(mask.shape[2], slab.depth), 0, 0
+    with progress(int(mask.sum()), "MP-PCA") as advance:
+        for first, following in itertools.pairwise([*firsts, mask.shape[2]]):
+            for z in range(loaded, first + slab.depth):
+                slab.load(z, read(z), mask[:, :, z])
+            loaded = first + slab.depth
+            slab.add_patches(threads)
+            for z in range(first, following):  # no later patch reaches these
+                denoised, noise_levels[:, :, z], shares_left[:, :, z] = slab.results(z)
+                write(z, denoised)
+                alone += slab.count_unreached(z)
+                advance(int(mask[:, :, z].sum()))
+    if alone:
+        warn(f"{alone:,} voxels have too few neighbours with signal for MP-PCA, and were not denoised.")
+    LITTLE_REMOVED.judge_share(shares_left[np.isfinite(shares_left)] > _MOST_LEFT)
+    noise_levels[~mask] = 0
+    return noise_levels
+
+
+def _starts(length: int, width: int) -> list[int]:
+    """Return where the patches along an axis begin. The last ends with the axis."""
+    return [*range(0, length - width, max(width // 2, 1)), length - width]
+
+
+class _Slab:
+    """The slices that one layer of patches spans, and their sums so far. Arrays start with (x, y, depth).
+
+    Slice z lies at z modulo the depth, in the place of one that is finished. A patch takes the whole depth, and the
+    order of its voxels does not matter. A *bar* is the patches that differ in x alone: one thread's task.
+    """
+
+    def __init__(self, example: NDArray[Any], shape: Sequence[int], baselines: Sequence[int] | None) -> None:
+        n_volumes, self._baselines = example.shape[2], baselines
+        self._length, self._width, self.depth = patch_shape(shape, n_volumes)
+        size = (shape[0], shape[1], self.depth)
+        values, noise = np.zeros((2, *size, n_volumes), example.dtype)
+        self._voxels = patches.Voxels(values, np.zeros(size), np.zeros(size, bool))
+        self._sums = patches.Sums(np.zeros(size), np.zeros(size), np.zeros(size), noise)
+
+    @np.errstate(all="ignore")
+    def load(self, z: int, values: NDArray[Any], mask: NDArray[np.bool_]) -> None:
+        place = np.s_[:, :, z % self.depth]
+        self._voxels.values[place] = values
+        values = self._voxels.values[place]  # in one order of memory, on which the rounding of a mean depends
+        brightness = (values[..., self._baselines] if self._baselines else np.abs(values)).mean(axis=2, dtype=float)
+        is_usable = np.isfinite(values).all(axis=2) & (brightness > 0)
+        self._voxels.brightness[place] = np.where(is_usable, brightness, 0)
+        self._voxels.is_wanted[place] = is_usable & mask
+        for sums in self._sums:
+            sums[place] = 0
+
+    def add_patches(self, threads: int) -> None:
+        is_wanted = self._voxels.is_wanted
+        bars = [np.s_[:, y : y + self._width] for y in _starts(is_wanted.shape[1], self._width)]
+        bars = [bar for bar in bars if is_wanted[bar].any()]
+        for bar, found in zip(bars, map_threads(self._sums_of, bars, threads), strict=True):
+            for sums, addition in zip(self._sums, found, strict=True):
+                sums[bar] += addition.reshape(sums[bar].shape)
+
+    def _sums_of(self, bar: tuple[slice, slice]) -> patches.Sums:
+        values, brightness, is_wanted = self._voxels.values[bar], self._voxels.brightness, self._voxels.is_wanted
+        rows = np.array(values, np.float64, order="C").reshape(-1, values.shape[3])
+        sums = patches.Sums(np.zeros(len(rows)), np.zeros(len(rows)), np.zeros(len(rows)), np.zeros(rows.shape))
+        across = self._width * self.depth  # voxels at each x
+        starts = across * np.array(_starts(len(values), self._length))
+        work = patches.new_work(self._length * across, rows.shape[1])
+        voxels = patches.Voxels(rows, brightness[bar].flatten(), is_wanted[bar].flatten())
+        patches.add_patches(voxels, starts, work, sums)
+        return sums
+
+    @np.errstate(all="ignore")
+    def results(self, z: int) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
+        """Return a slice denoised, its noise level and the share of noise left; NaN where no patch reached."""
+        weight, noise_level, share_left, noise = (sums[:, :, z % self.depth] for sums in self._sums)
+        scale = np.where(weight > 0, 1 / weight, 0).astype(noise.dtype)
+        denoised = self._voxels.values[:, :, z % self.depth] - noise * scale[..., np.newaxis]
+        return denoised, noise_level / weight, share_left / weight
+
+    def count_unreached(self, z: int) -> int:
+        """Return how many wanted voxels of a slice were in no patch."""
+        place = np.s_[:, :, z % self.depth]
+        return int(np.count_nonzero(self._voxels.is_wanted[place] & (self._sums.weight[place] == 0)))

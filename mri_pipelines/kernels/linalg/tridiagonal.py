@@ -15,7 +15,7 @@ from numba.extending import register_jitable
 
 from mri_pipelines.kernels.linalg.indexing import from_start
 from mri_pipelines.kernels.linalg.memory import aligned_zeros
-from mri_pipelines.kernels.linalg.vectors import inner
+from mri_pipelines.kernels.linalg.vectors import add_multiple, dot, inner
 from mri_pipelines.kernels.runtime.jit import Floats, kernel
 from mri_pipelines.kernels.runtime.simd import LANES, Vector, load, multiply_add, splat, store, total
 
@@ -23,18 +23,21 @@ _NEGLIGIBLE = 1e-200  # a row of this squared length needs no reflection, and β
 
 
 class Tridiagonal(NamedTuple):
-    """T, and room to make it."""
+    """T, the reflections that made it, and room to work."""
 
-    matrix: Floats  #: the caller puts all of M in its top left corner, and finite numbers in the rest
+    matrix: Floats  #: the caller puts all of M in its top left corner, and finite numbers in the rest; row k ends as v
     diagonal: Floats
-    squared_beside: Floats  #: item k is the square of the entry between rows k − 1 and k
+    beside: Floats  #: item k is the entry between rows k − 1 and k
+    squared_beside: Floats
+    betas: Floats
     vectors: Floats  #: (4, width) v and w of two steps
 
 
 @register_jitable
 def new_tridiagonal(width: int) -> Tridiagonal:
     """Return room for matrices of up to ``width`` rows, a multiple of `LANES`, to Python or to a kernel."""
-    return Tridiagonal(aligned_zeros(width, width), aligned_zeros(width), aligned_zeros(width), aligned_zeros(4, width))
+    lines = aligned_zeros(4, width)
+    return Tridiagonal(aligned_zeros(width, width), lines[0], lines[1], lines[2], lines[3], aligned_zeros(4, width))
 
 
 @kernel(allocates=False)
@@ -51,8 +54,11 @@ def tridiagonalise(form: Tridiagonal, size: int) -> None:
         form.diagonal[last] = next_v[last]
         _clear_from(next_v, last)
         form.squared_beside[last] = squares = inner(next_v, next_v)
-        beta = _make_reflector(next_v, last, squares)
+        form.beside[last], beta = _make_reflector(next_v, last, squares)
         _update_and_multiply(matrix, last, v, w, next_v, next_w)
+        form.betas[last] = beta
+        for at in range(0, last, LANES):
+            store(matrix, (last, at), load(next_v, at))
         _clear_from(next_w, last)
         for j in range(last):
             next_w[j] *= beta
@@ -62,6 +68,14 @@ def tridiagonalise(form: Tridiagonal, size: int) -> None:
         v, w, next_v, next_w = next_v, next_w, v, w
 
 
+@kernel(allocates=False)
+def reflect_back(form: Tridiagonal, vector: Floats) -> None:
+    """Multiply ``vector`` by Q, which turns an eigenvector of T into one of M."""
+    for row in range(1, len(vector)):
+        v, part = form.matrix[row, :row], vector[:row]
+        add_multiple(part, -form.betas[row] * dot(v, part), v)
+
+
 @kernel(inline=True, allocates=False)
 def _clear_from(vector: Floats, first: int) -> None:
     for j in range(first, len(vector)):
@@ -69,14 +83,14 @@ def _clear_from(vector: Floats, first: int) -> None:
 
 
 @kernel(inline=True, allocates=False)
-def _make_reflector(x: Floats, length: int, squares: float) -> float:
-    """Turn ``x[:length]``, whose squares sum to ``squares``, into v, and return β."""
+def _make_reflector(x: Floats, length: int, squares: float) -> tuple[float, float]:
+    """Turn ``x[:length]``, whose squares sum to ``squares``, into v. Return the entry that is left of x, and β."""
     if squares < _NEGLIGIBLE:
-        return 0.0
+        return 0.0, 0.0
     norm = math.copysign(math.sqrt(squares), x[length - 1])
     beta = 1 / (squares + norm * x[length - 1])
     x[length - 1] += norm
-    return beta
+    return -norm, beta
 
 
 @kernel(inline=True, allocates=False)

@@ -1,4 +1,4 @@
-"""Scalar products of two vectors."""
+"""Scalar products and sums of two vectors."""
 
 from mri_pipelines.kernels.runtime.jit import Floats, kernel
 from mri_pipelines.kernels.runtime.simd import LANES, load, multiply_add, splat, total
@@ -20,3 +20,10 @@ def inner(first: Floats, second: Floats) -> float:
     for at in range(0, len(first), LANES):
         sums = multiply_add(load(first, at), load(second, at), sums)
     return total(sums)
+
+
+@kernel(inline=True, allocates=False)
+def add_multiple(result: Floats, factor: float, vector: Floats) -> None:
+    """Add ``factor × vector`` to ``result``."""
+    for k in range(len(result)):
+        result[k] += factor * vector[k]

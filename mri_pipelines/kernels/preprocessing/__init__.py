@@ -1,0 +1,1 @@
+"""Kernels of the steps that come before any fit."""
