@@ -6,7 +6,7 @@ neighbours have in common, since the smoothing term holds each back; the shift m
 
 import numpy as np
 
-from mri_pipelines.kernels.linalg.rows import aligned_zeros
+from mri_pipelines.kernels.linalg.memory import aligned_zeros
 from mri_pipelines.kernels.linalg.wide_nnls import solve_wide_nnls
 from mri_pipelines.kernels.runtime.jit import Floats, Integers
 from mri_pipelines.kernels.runtime.simd import padded
@@ -61,9 +61,6 @@ def minimise(
         if sweep < sweeps:
             team.share(_Shifter(problem, spectra, residuals).shift, pieces)
     return spectra, CostTrace.from_checks(checks, False)
-
-
-relax = minimise  # until the spatial T2 fit imports from the package
 
 
 def _has_settled(costs: list[float], small: float) -> bool:

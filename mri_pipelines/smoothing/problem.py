@@ -28,12 +28,15 @@ class Dictionaries:
 
     Kernels need whole vectors, so ``columns`` holds the stack transposed and padded with zeros. Solvers return
     spectra as wide as that; the first ``size`` entries are the answer. With ``offset``, a last column is all ones.
+    ``row_scales`` multiply the rows, that column's too; the signals must then be multiplied by them as well.
     """
 
-    def __init__(self, matrices: NDArray[Any], *, offset: bool = False) -> None:
+    def __init__(self, matrices: NDArray[Any], *, offset: bool = False, row_scales: Floats | None = None) -> None:
         self._given_size = matrices.shape[2]
         if offset:
             matrices = np.concatenate([matrices, np.ones((*matrices.shape[:2], 1))], axis=2)
+        if row_scales is not None:
+            matrices = matrices * row_scales[:, np.newaxis]
         count, self.measurements, self.size = matrices.shape
         self.columns = np.zeros((count, padded(self.size, TILE), padded(self.measurements)))
         self.columns[:, : self.size, : self.measurements] = matrices.transpose(0, 2, 1)
@@ -96,7 +99,18 @@ class Problem:
 
 @dataclass(frozen=True, eq=False)
 class CostTrace:
-    """The two terms of one slice's cost at the start, at each check and at the end, and whether it converged."""
+    """One slice's cost at the start of its fit, at each check and at the end.
+
+    Attributes
+    ----------
+    iteration : ndarray of int, (checks,)
+        How many iterations had run.
+    data_term, smoothing_term : ndarray, (checks,)
+        Half the squared residuals, and half the weighted squared differences between neighbours, in the square of
+        the signal's unit.
+    converged : bool
+        Whether the solver's stopping rule was met.
+    """
 
     iteration: Integers
     data_term: Floats

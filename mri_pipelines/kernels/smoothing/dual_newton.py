@@ -15,8 +15,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mri_pipelines.kernels.linalg.cholesky import factor, solve
-from mri_pipelines.kernels.linalg.sparse_columns import add_columns, add_outer_products, list_flagged
-from mri_pipelines.kernels.linalg.wide_nnls import dot
+from mri_pipelines.kernels.linalg.indexing import list_flagged
+from mri_pipelines.kernels.linalg.sparse_columns import add_columns, add_outer_products
+from mri_pipelines.kernels.linalg.vectors import dot
 from mri_pipelines.kernels.runtime.jit import Bytes, Floats, Integers, kernel
 from mri_pipelines.kernels.runtime.simd import LANES, load, store
 from mri_pipelines.kernels.smoothing.state import Group, Iterate, ReducedProblem, Scratch

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from mri_pipelines.kernels.linalg.sparse_columns import add_columns, list_flagged
+from mri_pipelines.kernels.linalg.indexing import list_flagged
+from mri_pipelines.kernels.linalg.sparse_columns import add_columns
 from mri_pipelines.kernels.runtime.jit import Floats, Integers, kernel
 from mri_pipelines.kernels.smoothing.state import Edges
 

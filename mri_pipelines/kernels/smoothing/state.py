@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mri_pipelines.kernels.linalg.cholesky import room
+from mri_pipelines.kernels.linalg.memory import aligned_zeros
+from mri_pipelines.kernels.linalg.tiles import room
 from mri_pipelines.kernels.runtime.jit import Bytes, Flags, Floats, Integers, kernel
 from mri_pipelines.kernels.runtime.simd import LANES
 
@@ -68,11 +69,11 @@ def new_group(members: int, width: int, rank: int) -> Group:
     """Return room for ``members`` voxels with ``width`` columns."""
     return Group(
         np.empty(members),
-        _aligned(members, width),
-        _aligned(members, room(rank)),
-        _aligned(members, room(rank)),
+        aligned_zeros(members, width),
+        aligned_zeros(members, room(rank)),
+        aligned_zeros(members, room(rank)),
         np.empty(members, np.bool_),
-        _aligned(members, rank * LANES),
+        aligned_zeros(members, rank * LANES),
     )
 
 
@@ -80,20 +81,12 @@ def new_group(members: int, width: int, rank: int) -> Group:
 def new_scratch(width: int, rank: int) -> Scratch:
     """Return room for a voxel with ``width`` columns."""
     return Scratch(
-        _aligned(rank, rank),
-        _aligned(room(rank), room(rank)),
-        _aligned(1, room(rank)),
-        _aligned(1, width),
+        aligned_zeros(rank, rank),
+        aligned_zeros(room(rank), room(rank)),
+        aligned_zeros(1, room(rank)),
+        aligned_zeros(1, width),
         np.empty(width, np.uint8),
         np.empty(width, np.int64),
         np.empty(width),
         np.empty(width),
     )
-
-
-@kernel
-def _aligned(rows: int, width: int) -> Floats:
-    """Return zeros that start on a cache line: a vector that straddles two lines costs two loads."""
-    zeros = np.zeros(rows * width + 8)
-    first = -np.int64(zeros.ctypes.data) % 64 // 8
-    return zeros[first : first + rows * width].reshape(rows, width)

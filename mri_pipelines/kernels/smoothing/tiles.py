@@ -6,7 +6,7 @@ the first-level cache, so each tile serves all the voxels before the next one is
 
 import numpy as np
 
-from mri_pipelines.kernels.linalg.cholesky import from_start
+from mri_pipelines.kernels.linalg.indexing import from_start
 from mri_pipelines.kernels.runtime.jit import Bytes, Floats, Integers, kernel
 from mri_pipelines.kernels.runtime.simd import LANES, Vector, load, multiply_add, splat, store, total
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from mri_pipelines.kernels.linalg.wide_nnls import dot, solve_wide_nnls
+from mri_pipelines.kernels.linalg.vectors import dot
+from mri_pipelines.kernels.linalg.wide_nnls import solve_wide_nnls
 from mri_pipelines.kernels.runtime.jit import Floats, kernel
 
 
