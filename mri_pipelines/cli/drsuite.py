@@ -13,8 +13,10 @@ from mri_pipelines.cli.main import quieten
 from mri_pipelines.compat.drsuite.outputs import FILE_TYPES
 from mri_pipelines.compat.drsuite.styles import AverageStyle, MapStyle, MosaicStyle
 from mri_pipelines.errors import InputError
+from mri_pipelines.flags import add_flags
+from mri_pipelines.grants import available_cpus
 from mri_pipelines.options import Option, describe
-from mri_pipelines.voxels import available_cpus, show_progress
+from mri_pipelines.voxels import show_progress
 
 _log = logging.getLogger("mri_pipelines")
 
@@ -109,6 +111,13 @@ _TOOLS = {
     ),
     "estimate_crlb": _Tool("crlb", "compute Cramér-Rao bounds for a signal model", "funcfile -i *, outprefix -o *"),
 }
+#: The keys of the .ini by which messages name the solver's options.
+_CONFIG_KEYS = {
+    "solver": "solver.name",
+    "iterations": "solver.num_iter",
+    "beta": "solver.beta",
+    "rank": "low_rank.rank",
+}
 #: DRSuite's demonstration gives plot_spect_im these without flags.
 _MOSAIC_ORDER = ("spect_imfile", "imgfile", "enc_idx", "spatmaskfile", "outprefix", "file_types")
 
@@ -118,6 +127,7 @@ def main(arguments: Sequence[str]) -> int:
     given = vars(_parser().parse_args(_with_flags(list(arguments))))
     name, quiet = given.pop("tool"), given.pop("quiet")
     tool = _TOOLS[name]
+    add_flags(_CONFIG_KEYS | {"threads": "--threads"})
     if quiet:
         quieten()
     if tool.style:

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from mri_pipelines.cli.arguments import Parser, add_options, add_run_arguments, add_scan_arguments
-from mri_pipelines.workflows.spectrum.options import SPECTRUM_OPTIONS
+from mri_pipelines.cli.arguments import Parser, add_option_groups, add_run_arguments, add_scan_arguments
+from mri_pipelines.workflows.spectrum.options import SPECTRUM_HELP
 
 
 def build_parser() -> Parser:
@@ -12,19 +12,16 @@ def build_parser() -> Parser:
     parser = Parser(
         "spectrum",
         "IMAGE... -o OUT [--xps F] [--axis A...] [--component C...] [--mask M] [options]",
-        "Estimate spatially smoothed spectra over D, T2 and T1, and map their components. Each volume's b-value and "
-        "times come from an xps, or from the tables and JSON sidecars beside the images.",
+        "Estimate spatially smoothed spectra over diffusivity, shape, T2 and T1, and map their components, means and "
+        "variances. Each volume's b-tensor and times come from an xps, or from the tables and JSON "
+        "sidecars beside the images.",
     )
     parser.add_argument(
         "images", nargs="+", type=Path, metavar="IMAGE", help="a 4D image, several series, or a DRSuite imgfile"
     )
     add_scan_arguments(parser)
     parser.add_argument("--xps", type=Path, metavar="FILE", help="an acquisition file for all the volumes")
-    measurements, components, solver, files = SPECTRUM_OPTIONS
-    add_options(parser, "dictionary", [measurements])
-    add_options(parser, "components", [components])
-    add_options(parser, "solver", [solver])
-    add_options(parser, "files", [files])
+    add_option_groups(parser, SPECTRUM_HELP)
     add_run_arguments(parser)
     return parser
 

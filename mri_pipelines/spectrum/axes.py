@@ -9,13 +9,22 @@ from numpy.typing import NDArray
 from mri_pipelines.errors import InputError
 
 SPACINGS = ("log", "linear", "arbitrary")
+_MOST_SAMPLES = 100_000
 
 
 @dataclass(frozen=True, eq=False)
 class Axis:
-    """One axis of a spectrum: what it measures, in which unit, where it is sampled, and how the samples are spaced.
+    """One axis of a spectrum.
 
-    Any name and unit will do as labels. `make_dictionary` knows the names D, T2 and T1.
+    Parameters
+    ----------
+    name, unit
+        Any will do as labels. `make_dictionary` knows D (um2/ms, mm2/s, m2/s or um2/s), T2 and T1 (ms, s or us),
+        and shape, whose unit is "".
+    samples : array, (samples,)
+        Finite values, in ``unit``. They are copied, and read-only.
+    spacing
+        "log", "linear" or "arbitrary". It only decides how the axis is drawn.
     """
 
     name: str
@@ -34,7 +43,21 @@ class Axis:
 
     @classmethod
     def spanning(cls, name: str, unit: str, low: float, high: float, count: int, spacing: str = "log") -> "Axis":
-        """Return an axis of ``count`` samples from ``low`` to ``high``, both included, spaced "log" or "linear"."""
+        """Return an evenly sampled axis.
+
+        Parameters
+        ----------
+        name, unit
+            As in `Axis`.
+        low, high
+            The first and the last sample, in ``unit``.
+        count
+            The number of samples, from 1 to 100,000.
+        spacing
+            "log" or "linear".
+        """
+        if count > _MOST_SAMPLES:
+            raise InputError(f"The axis {name} has {count:,} samples, over the limit of {_MOST_SAMPLES:,}. Use fewer.")
         if spacing not in ("log", "linear"):
             raise InputError(f"The axis {name} has spacing {spacing!r}; choose log or linear.")
         if count < 1 or not (low < high or (low == high and count == 1)):
@@ -51,4 +74,5 @@ class Axis:
         return f"{self.name} ({self.unit})" if self.unit else self.name
 
     def __str__(self) -> str:
-        return f"{len(self.samples)} values of {self.name} from {self.samples[0]:g} to {self.samples[-1]:g} {self.unit}"
+        span = f"from {self.samples[0]:g} to {self.samples[-1]:g} {self.unit}".strip()
+        return f"{len(self.samples)} values of {self.name} {span}"

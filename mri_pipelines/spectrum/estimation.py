@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,19 +10,30 @@ from numpy.typing import ArrayLike, NDArray
 
 from mri_pipelines.errors import InputError, warn
 from mri_pipelines.smoothing import CostTrace
+from mri_pipelines.spectrum.checks.fit import CONVERGENCE
 from mri_pipelines.spectrum.options import SpectrumOptions
 from mri_pipelines.spectrum.solvers.slices import SliceSolver, SolvedSlice
-from mri_pipelines.voxels import Status, checked_mask, progress, real_array
+from mri_pipelines.voxels import Status, check_fitted, checked_mask, progress, real_array
 
 _DEFAULTS = SpectrumOptions()
 
 
 @dataclass(frozen=True, eq=False)
 class SpectrumFit:
-    """Spectra (*voxels, *spectral axes) and offsets (*voxels), in the signal's unit.
+    """The result of `estimate`.
 
-    Both are zero outside the mask and NaN where the data are bad. A slice that did not converge keeps its last
-    iterate, with that status. ``traces`` has one entry a slice; ``smoothing`` is the weight that was used.
+    Attributes
+    ----------
+    spectra : ndarray, (*voxels, *spectral axes)
+        In the signal's unit; zero outside the mask, and NaN where the data are bad.
+    offset : ndarray, (*voxels)
+        The constant of each voxel, likewise. It is zero unless the options ask for one.
+    status : ndarray of uint8, (*voxels)
+        A `Status` for each voxel. A slice that did not converge keeps its last iterate, with that status.
+    traces : tuple of CostTrace
+        One for each slice.
+    smoothing : float
+        The weight λ that was used.
     """
 
     spectra: NDArray[np.float64]
@@ -49,17 +60,52 @@ def estimate(
     *,
     mask: ArrayLike | None = None,
     threads: int = 1,
+    weights: ArrayLike | None = None,
 ) -> SpectrumFit:
     """Estimate a non-negative spectrum in each voxel, smoothed between neighbours within each slice.
 
-    ``data`` is (x, y, z, measurements), or has fewer spatial axes: a slice, a line or one voxel. ``dictionary``
-    is (measurements, *spectral axes). The result holds every slice; `estimate_slices` needs far less memory.
+    In each slice the spectra f ≥ 0 minimise ½ Σ|K f − y|² + ½ λ Σ|f − g|², where the second sum runs over the pairs
+    of masked voxels that share a face [1]_. The result holds every slice; `estimate_slices` needs far less memory.
+
+    Parameters
+    ----------
+    data : array, (x, y, z, measurements)
+        In any unit. It may have fewer spatial axes: a slice, a line or one voxel.
+    dictionary : array, (measurements, *spectral axes)
+        K, as from `make_dictionary`, or any other.
+    options
+        λ, the offset and the solver.
+    mask : array, (x, y, z), optional
+        The voxels to fit; by default all.
+    threads
+        They change no result.
+    weights : array, (measurements,), optional
+        Of the squared residuals, such as the sizes of powder averages, ``xps.pa_w``. Only their ratios matter.
+
+    Returns
+    -------
+    SpectrumFit
+
+    Raises
+    ------
+    InputError
+        If the shapes disagree, or the spectra would not fit in memory.
+
+    Warns
+    -----
+    CheckWarning
+        If the iterations ran out, or much of the mask could not be fitted.
+
+    References
+    ----------
+    .. [1] Kim D, Wisnowski JL, Nguyen CT, Haldar JP. Multidimensional correlation spectroscopic imaging of
+       exponential decays: from theoretical principles to in vivo human applications. NMR Biomed 33 (2020) e4244.
     """
     data = real_array(data, "data")
     grid = data.shape[:-1]
     if len(grid) > 3:
         raise InputError(f"data has shape {data.shape}, but must be (x, y, z, measurements) or have fewer axes.")
-    solver = SliceSolver(dictionary, options)
+    solver = SliceSolver(dictionary, options, weights)
     solver.check_measurements(data.shape[-1])
     to_volume = (*[slice(None)] * len(grid), *[np.newaxis] * (3 - len(grid)))
     inside, volume = checked_mask(mask, grid)[to_volume], data[to_volume]
@@ -79,14 +125,27 @@ def estimate_slices(
     *,
     mask: ArrayLike,
     threads: int = 1,
+    weights: ArrayLike | None = None,
 ) -> Iterator[SpectrumFit]:
-    """Yield what `estimate` gives for each (x, y, measurements) slice, holding only the slices in hand.
+    """Do what `estimate` does slice by slice, holding only the slices in hand.
 
-    ``mask`` is (x, y, z). The dictionary, the options and the memory needed are checked at the call.
+    Parameters
+    ----------
+    slices : iterable of arrays, (x, y, measurements)
+        One for each slice of the mask, read only as it is needed.
+    dictionary, options, threads, weights
+        As in `estimate`. They and the memory needed are checked at the call.
+    mask : array, (x, y, z)
+        The voxels to fit.
+
+    Returns
+    -------
+    iterator of SpectrumFit
+        One for each slice, with (x, y) voxels and one trace. Warnings come after the last.
     """
     if np.ndim(mask) != 3:
         raise InputError(f"The mask has shape {np.shape(mask)}, but must be (x, y, z).")
-    inside, solver = checked_mask(mask, np.shape(mask)), SliceSolver(dictionary, options)
+    inside, solver = checked_mask(mask, np.shape(mask)), SliceSolver(dictionary, options, weights)
     grid = inside.shape[:2]
     solver.check_memory(inside.sum(axis=(0, 1)), threads, besides=2 * 8 * math.prod(grid + solver.shape))
 
@@ -98,32 +157,41 @@ def estimate_slices(
     return (on_grid(solved) for solved in solve_slices(solver, slices, inside, threads))
 
 
-def warn_of_unfinished(traces: Sequence[CostTrace], options: SpectrumOptions) -> None:
-    """Tell the user of slices whose iterations ran out, unless the tolerance of 0 asked for that."""
-    unfinished = sum(trace.still_falling if options.solver != "auto" else not trace.converged for trace in traces)
-    if unfinished and options.tolerance != 0:
-        remedy = "Allow more iterations." if options.solver == "auto" else "The solver AUTO reaches it, without beta."
-        warn(
-            f"The cost was still falling after {options.iterations} iterations in {unfinished} of {len(traces)} "
-            f"slices, so their spectra are not at the optimum. {remedy}"
-        )
-
-
 def solve_slices(
     solver: SliceSolver, slices: Iterable[ArrayLike], mask: NDArray[np.bool_], threads: int
 ) -> Iterator[SolvedSlice]:
-    """Yield the masked voxels' results for each (x, y, measurements) slice, with progress and warnings."""
+    """Yield the masked voxels' results for each (x, y, measurements) slice, with progress, and then judge them."""
     voxels = mask.sum(axis=(0, 1))
-    traces, bad = [], 0
+    outcomes = []
     with progress(int(voxels.sum()), "Spectra") as advance:
         for solved in solver.solve(_masked(solver, slices, mask), voxels, threads):
-            traces.append(solved.trace)
-            bad += int(np.count_nonzero(solved.status == Status.BAD_DATA))
+            is_unfinished = (
+                solved.trace.still_falling if solver.options.solver != "auto" else not solved.trace.converged
+            )
+            outcomes.append((solved.status, solved.has_signal, np.full(len(solved.status), is_unfinished)))
             advance(len(solved.status))
             yield solved
-    if bad:
-        warn(f"{bad:,} of {int(voxels.sum()):,} voxels hold NaN, infinity or no signal, and were left out.")
-    warn_of_unfinished(traces, solver.options)
+    if outcomes:
+        _judge(*map(np.concatenate, zip(*outcomes, strict=True)), options=solver.options)
+
+
+def _judge(
+    status: NDArray[np.uint8],
+    has_signal: NDArray[np.bool_],
+    is_unfinished: NDArray[np.bool_],
+    *,
+    options: SpectrumOptions,
+) -> None:
+    is_bad = status == Status.BAD_DATA
+    if is_bad.any():
+        warn(f"{is_bad.sum():,} of {len(status):,} voxels hold NaN, infinity or no signal, and were left out.")
+    # A slice that has not converged still has its maps, and a check of its own.
+    check_fitted("spectrum", np.where(is_bad, status, Status.FITTED), has_signal)
+    if options.tolerance != 0:  # which asks for all the iterations
+        remedy = CONVERGENCE.remedy if options.solver == "auto" else "`solver=AUTO` reaches it, and needs no `beta`."
+        verdict = replace(CONVERGENCE, remedy=remedy).judge_share(is_unfinished[~is_bad])
+        if verdict.value > 0 and not verdict.is_measured:  # too few voxels for a share, but no less unfinished
+            warn(f"The cost was still falling after {options.iterations} iterations. {remedy}")
 
 
 def _masked(

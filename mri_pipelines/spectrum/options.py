@@ -10,7 +10,23 @@ from mri_pipelines.xps.options import IndexOptions
 
 @dataclass(frozen=True, kw_only=True)
 class SpectrumOptions(Options):
-    """How spectra are estimated. Only ``smoothing`` and ``offset`` change the problem; the rest steer its solver."""
+    """How spectra are estimated. Only ``smoothing`` and ``offset`` change the problem; the rest steer its solver.
+
+    Parameters
+    ----------
+    smoothing
+        λ, the weight of the squared differences between neighbours' spectra; 0 fits each voxel alone. By default it
+        is 3e-5 times the number of points times the square of the dictionary's largest entry.
+    offset
+        Whether to fit a non-negative constant in each voxel too, such as a noise floor.
+    solver
+        "auto" reaches the optimum. "ladmm", "admm" and "nnls" repeat DRSuite's iterations.
+    iterations, tolerance
+        The most iterations in a slice, and the relative change between checks at which it stops; 0 means never.
+    beta, check_every, check_after, rank
+        For "ladmm" and "admm": their penalty parameter, which they need; the iterations between checks and before
+        the first stop; and the singular values of the dictionary that "ladmm" keeps.
+    """
 
     smoothing: float | None = option(
         "weight of the squared differences between neighbours' spectra; by default it follows from the dictionary",
@@ -42,9 +58,7 @@ class SpectrumOptions(Options):
 
     def _check(self) -> None:
         if self.solver in ("ladmm", "admm") and self.beta is None:
-            raise InputError(
-                f"The solver {self.solver} needs beta. Give one, or use the solver auto, which needs none."
-            )
+            raise InputError(f"`solver={self.solver}` needs `beta`. Give one, or use `solver=auto`, which needs none.")
 
     def unused(self) -> list[str]:
         """Return the options that are set, but that the solver does not read."""
@@ -57,16 +71,34 @@ class SpectrumOptions(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class DictionaryOptions(Options):
-    """What a dictionary needs to know beyond the acquisition and the axes."""
+    """What a dictionary needs to know beyond the acquisition and the axes.
 
-    inversion_efficiency: float = option(
-        "share of the magnetisation that an inversion turns over", default=1.0, above=0, at_most=1
+    Parameters
+    ----------
+    inversion_efficiency
+        The share of the magnetisation that an inversion turns over, above 0 and at most 1. If neither this nor the
+        xps gives it, the workflow estimates it from the scan, and functions that see no scan take 1.
+    """
+
+    inversion_efficiency: float | None = option(
+        "share of the magnetisation that an inversion turns over; by default it is estimated from the scan",
+        default=None,
+        above=0,
+        at_most=1,
     )
 
 
 @dataclass(frozen=True, kw_only=True)
 class ComponentOptions(Options):
-    """Which parts of the spectrum are mapped. With neither option, they are the peaks of the mean spectrum."""
+    """Which parts of the spectrum are mapped. With neither option, they are the peaks of the mean spectrum.
+
+    Parameters
+    ----------
+    component
+        For each component, ``[NAME:]RANGE[,RANGE]...`` with ranges as in `range_masks`.
+    n_components
+        How many peaks to take; by default those that hold 4% of the spectrum.
+    """
 
     component: tuple[str, ...] = option(
         "a component's ranges, perhaps after a name, such as myelin:T2=10..40ms or T2=40..200ms,D=0..1um2/ms",
@@ -78,15 +110,28 @@ class ComponentOptions(Options):
 
     def _check(self) -> None:
         if self.component and self.n_components:
-            raise InputError("component gives the ranges, and n_components would look for peaks. Choose either.")
+            raise InputError("`component` gives the ranges, and `n_components` would look for peaks. Choose either.")
 
 
 @dataclass(frozen=True, kw_only=True)
 class MeasurementOptions(DictionaryOptions):
-    """How a scan and its xps become measurements and their dictionary."""
+    """How a scan and its xps become measurements and their dictionary.
+
+    Parameters
+    ----------
+    inversion_efficiency
+        As in `DictionaryOptions`.
+    axis
+        One text for each axis, as in `make_axes`; by default those that the scan encodes.
+    polarity
+        Whether inversion recoveries are "signed", or are magnitudes whose signs to "restore". "auto" restores them
+        unless some volume is negative on the whole.
+    b_tolerance
+        The greatest spread of b among directions that are averaged (s/mm²).
+    """
 
     axis: tuple[str, ...] = option(
-        "an axis D, T2 or T1, perhaps with its range, samples and spacing, such as T2=10..300ms:40 or "
+        "an axis D, shape, T2 or T1, perhaps with its range, samples and spacing, such as T2=10..300ms:40 or "
         "D=0..3um2/ms:31:linear; by default one for each that the scan encodes",
         default=(),
     )

@@ -34,6 +34,8 @@ def conversion(unit: str, target: str) -> float:
                 fault = f"The unit {unit!r} is not one of" if unit else "The unit is missing. Add one of"
                 raise InputError(f"{fault} {', '.join(units)}.")
             return units[plain_unit(unit)] / units[plain_unit(target)]
+    if not target:
+        raise InputError(f"The axis has no unit. Drop {unit!r}.")
     raise InputError(f"The unit {unit!r} cannot be converted to the axis's {target!r}. Use that unit.")
 
 

@@ -217,3 +217,15 @@ def test_the_examples_recover_the_phantoms_weights():
     amounts = drsuite_phantom.weights()[:, :, 2] * drsuite_phantom.signals(np.zeros((1, 2))).T
     for found, true in zip(read_mat("maps.mat")["data"], np.moveaxis(amounts, -1, 0), strict=True):
         assert np.linalg.norm(found - true) < 0.05 * np.linalg.norm(true)
+
+
+def test_the_phantoms_signals_are_the_plain_sums_of_drsuites_peaks():
+    acquisition = drsuite_phantom.default_acquisition()
+    assert acquisition[[0, 1, 48]].tolist() == [[0, 99], [0, 120], [5, 400]]
+    d, t2 = np.meshgrid(np.geomspace(0.01, 5, 100), np.geomspace(3, 300, 100))
+    peaks = [(60, 10, 1, 0.01), (70, 15, 0.1, 0.0003), (20, 10, 0.5, 0.005)]
+    expected = [
+        [np.exp(-((t2 - t) ** 2) / u - (d - centre) ** 2 / v - b * d - te / t2).sum() for b, te in acquisition]
+        for t, u, centre, v in peaks
+    ]
+    np.testing.assert_allclose(drsuite_phantom.signals(acquisition), expected, rtol=1e-12)

@@ -93,3 +93,15 @@ def test_a_peak_shared_among_the_samples_of_a_coarse_grid_is_one_component():
     mean[4, 3, 5], mean[5, 3, 5], mean[6, 4, 6], mean[9, 8, 9] = 0.08, 0.07, 0.12, 0.7
     masks = spectrum.peak_masks(mean)
     assert [mean[mask].sum() for mask in masks] == pytest.approx([0.27, 0.7])
+
+
+@pytest.mark.parametrize(("share", "count"), [(0.035, 1), (0.045, 2)])
+def test_a_peak_needs_four_percent_of_the_spectrum(share, count):
+    mean = np.zeros(50)
+    mean[[10, 40]] = 1 - share, share
+    assert len(spectrum.peak_masks(mean)) == count
+
+
+@pytest.mark.parametrize(("saddle", "count"), [(0.73, 2), (0.77, 1)])
+def test_a_peak_whose_saddle_reaches_three_quarters_is_a_shoulder(saddle, count):
+    assert len(spectrum.peak_masks(np.repeat([2, saddle, 1], 30))) == count

@@ -189,8 +189,8 @@ def test_a_run_that_is_cut_short_says_so():
         ({"dictionary": TIMES}, r"shape \(12,\)"),
         ({"data": np.ones((2, 2, 2, 2, 12))}, "fewer axes"),
         ({"mask": np.ones((3, 2))}, "mask has shape"),
-        ({"options": SpectrumOptions(solver="ladmm", beta=1, rank=13)}, "rank is 13.*only 12"),
-        ({"threads": 0}, "threads is 0"),
+        ({"options": SpectrumOptions(solver="ladmm", beta=1, rank=13)}, "`rank` is 13.*only 12"),
+        ({"threads": 0}, "`threads` is 0"),
     ],
 )
 def test_bad_arguments_are_named(change, message):
@@ -222,3 +222,19 @@ def test_auto_does_not_stop_while_a_stiff_ragged_mask_still_creeps(smoothing):
         for tolerance in (None, 1e-10)
     )
     assert fit.cost == pytest.approx(patient.cost, rel=1e-5)
+
+
+def test_the_default_smoothing_is_that_of_the_manual():
+    assert spectrum.estimate(noisy((2,)), 3 * DECAYS / DECAYS.max()).smoothing == pytest.approx(3e-5 * 18 * 3**2)
+
+
+def test_weights_count_a_measurement_as_its_repeats_would():
+    counts, data = np.array([1, 3, 1, 2, 1, 1, 5, 1, 1, 2, 1, 5]), noisy(PIECES.shape) + 0.05
+    fit = spectrum.estimate(data, DECAYS, SOLVERS["auto"], mask=PIECES, weights=7 * counts)
+    repeated = np.repeat(np.column_stack([DECAYS, np.ones(12)]), counts, axis=0) / np.sqrt(counts.mean())
+    signals = np.repeat(data[PIECES], counts, axis=1) / np.sqrt(counts.mean())
+    system = stacked_system(signals, [repeated] * PIECES.sum(), neighbour_pairs(PIECES), 0.3)
+    assert_optimal(np.column_stack([fit.spectra[PIECES], fit.offset[PIECES]]), fit.cost, *system)
+    for bad in (counts[1:], counts - 1):
+        with pytest.raises(InputError, match="12 positive numbers"):
+            spectrum.estimate(data, DECAYS, weights=bad)

@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 
-from mri_pipelines.errors import InputError, InputWarning
+from mri_pipelines.errors import InputError
 from mri_pipelines.spectrum import restore_polarity
-from mri_pipelines.spectrum.preparation import direction_groups, lacks_signs
+from mri_pipelines.spectrum.inversion import lacks_signs
+from mri_pipelines.spectrum.preparation import direction_groups
 from mri_pipelines.xps import Xps
 
 
@@ -14,8 +15,7 @@ def test_only_directions_are_averaged():
     assert direction_groups(close, 51).group.tolist() == [0, 1, 2, 3]
     shells = Xps.from_gradients([995, 1000, 1005] * 2, np.tile(np.eye(3), (2, 1)), te=np.repeat([0.1, 0.06], 3))
     assert direction_groups(shells, 51).group.tolist() == [1, 1, 1, 0, 0, 0]
-    with pytest.warns(InputWarning, match="6 of 6 shells have fewer than 3 directions"):
-        direction_groups(shells, 1)
+    assert direction_groups(shells, 1).xps.n == 6
     with pytest.raises(InputError, match="a_ind would average volumes of different te"):
         direction_groups(shells.with_fields(a_ind=1), 51)
 

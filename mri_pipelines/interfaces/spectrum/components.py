@@ -11,13 +11,23 @@ from mri_pipelines.errors import InputError
 from mri_pipelines.interfaces.base import Interface, VoxelInterface
 from mri_pipelines.interfaces.specs import InputSpec, MaskedInputSpec, option_trait
 from mri_pipelines.io.drsuite.mat_files import read_spect_infofile, spectral_shape
-from mri_pipelines.io.images.base import positions_of
+from mri_pipelines.io.images.base import Image, positions_of
 from mri_pipelines.io.images.reading import read_mask
-from mri_pipelines.io.results.spectra import Components, mean_spectrum, read_components, recorded_axes, write_components
+from mri_pipelines.io.results.spectra import (
+    Components,
+    are_peaks,
+    mean_spectrum,
+    read_components,
+    recorded_axes,
+    used_values,
+    write_components,
+)
 from mri_pipelines.spectrum.axes import Axis
+from mri_pipelines.spectrum.checks.fit import check_coverage
 from mri_pipelines.spectrum.components.maps import named_ranges, sum_points
-from mri_pipelines.spectrum.components.peaks import peak_masks, warn_of_cut_peaks
+from mri_pipelines.spectrum.components.peaks import peak_masks
 from mri_pipelines.spectrum.options import ComponentOptions
+from mri_pipelines.spectrum.preparation import is_tissue
 
 COMPONENTS_NAME = "desc-components_spectrum.mat"
 
@@ -35,7 +45,9 @@ class _ChoosingInterface(Interface):
         if not self._given("components_file"):
             return named_ranges(axes, self._options(ComponentOptions).component)
         if self.inputs.component or self._given("n_components"):
-            raise InputError(f"{self.inputs.components_file} gives the components. Unset component and n_components.")
+            raise InputError(
+                f"{self.inputs.components_file} gives the components. Unset `component` and `n_components`."
+            )
         return read_components(self.inputs.components_file, axes)
 
     def _peaks(self, mean: NDArray[Any]) -> Components:
@@ -66,7 +78,6 @@ class ChooseComponents(_ChoosingInterface):
         if not mean.any():
             raise InputError("No voxel holds a signal that the dictionary can explain. Check the scan and its mask.")
         inherited = len(self._warnings)
-        warn_of_cut_peaks(mean, axes)
         self._results["components_file"] = path = str(self._folder / COMPONENTS_NAME)
         write_components(path, self._stated_components(axes) or self._peaks(mean), axes, mean)
         self._results["notes"] = self._warnings[inherited:]
@@ -84,7 +95,15 @@ class _ComponentMapsOutputSpec(TraitedSpec):
 
 
 class ComponentMaps(_ChoosingInterface, VoxelInterface):
-    """Map components given as ranges or as a spectmaskfile, or else the peaks of the mean spectrum."""
+    """Map components given as ranges or as a spectmaskfile, or else the peaks of the mean spectrum.
+
+    See `component_maps`, `range_masks` and `peak_masks` in `mri_pipelines.spectrum`. Peaks differ from scan to scan,
+    so give the scans of a study the same ranges or the same file.
+
+    Examples
+    --------
+    >>> ComponentMaps(in_file="spectrum.nii", component=["myelin:T2=10..40ms"]).run()  # doctest: +SKIP
+    """
 
     input_spec = _ComponentMapsInputSpec
     output_spec = _ComponentMapsOutputSpec
@@ -98,6 +117,8 @@ class ComponentMaps(_ChoosingInterface, VoxelInterface):
         self._grid, self._positions = image.grid, positions_of(mask)
         points = (volume.ravel("F")[self._positions] for volume in image.volumes())
         maps = sum_points(points, np.array(list(components.values())), len(self._positions))
+        if not self._is_chunk:
+            _judge_coverage(image, mask, components)
 
         self._results = {"sums": [], "fractions": [], "names": list(components)}
         for place, (name, region) in enumerate(components.items()):
@@ -111,8 +132,22 @@ class ComponentMaps(_ChoosingInterface, VoxelInterface):
                     Component=name,
                     Components=list(components),
                     Extent=_extent(region, axes),
+                    Used=used_values(axes, Extent=_extent(region, axes)),
                 )
                 self._results[f"{kind}s"].append(path)
+
+
+def _judge_coverage(spectra: Image, mask: NDArray[np.bool_], components: Components) -> None:
+    """Judge what the components leave out in the voxels that are not air."""
+    totals = np.zeros(mask.shape, order="F")
+    for volume in spectra.volumes():
+        totals += volume
+    tissue = mask & (totals > 0)
+    tissue[tissue] = is_tissue(totals[tissue])
+    if tissue.any():
+        masks = np.array(list(components.values()))
+        mean = mean_spectrum([spectra], [tissue]).reshape(masks.shape[1:])
+        check_coverage(mean, masks, are_peaks=are_peaks(components))
 
 
 def _extent(region: NDArray[np.bool_], axes: Sequence[Axis]) -> dict[str, list[float]]:

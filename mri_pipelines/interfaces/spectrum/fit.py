@@ -6,18 +6,19 @@ import shutil
 from typing import Any
 
 import numpy as np
-from nipype.interfaces.base import File, TraitedSpec
+from nipype.interfaces.base import File, TraitedSpec, traits
 from numpy.typing import NDArray
 
 from mri_pipelines.errors import InputError, blame
 from mri_pipelines.interfaces.base import VoxelInterface
 from mri_pipelines.interfaces.specs import MaskedInputSpec, map_file, option_trait, status_file
+from mri_pipelines.interfaces.spectrum.judging import judge_fit
 from mri_pipelines.io.drsuite.mat_files import read_spect_infofile
 from mri_pipelines.io.images.base import positions_of
 from mri_pipelines.io.images.grid import Grid
-from mri_pipelines.io.images.nifti import NiftiWriter
+from mri_pipelines.io.images.nifti import NiftiImage, NiftiWriter
 from mri_pipelines.io.images.reading import read_mask
-from mri_pipelines.io.results.spectra import axes_metadata, write_traces
+from mri_pipelines.io.results.spectra import axes_metadata, used_values, write_traces
 from mri_pipelines.spectrum.axes import Axis
 from mri_pipelines.spectrum.estimation import solve_slices
 from mri_pipelines.spectrum.options import SpectrumOptions
@@ -30,6 +31,10 @@ _POINTS_AT_ONCE = 64
 class _SpectrumInputSpec(MaskedInputSpec):
     in_file = File(exists=True, mandatory=True, desc="a volume for each row of the dictionary; or a DRSuite imgfile")
     dictionary_file = File(exists=True, mandatory=True, desc="a spect_infofile, as Dictionary writes")
+    weights = traits.List(
+        traits.Range(0.0, exclude_low=True),
+        desc="of each volume's squared residual; by default those that Measurements recorded, or else all alike",
+    )
     smoothing = option_trait(SpectrumOptions, "smoothing")
     offset = option_trait(SpectrumOptions, "offset")
     solver = option_trait(SpectrumOptions, "solver")
@@ -50,7 +55,15 @@ class _SpectrumOutputSpec(TraitedSpec):
 
 
 class Spectrum(VoxelInterface):
-    """Estimate a non-negative spectrum in each voxel, smoothed within slices. Only the slices in hand are in memory."""
+    """Estimate a non-negative spectrum in each voxel, smoothed within slices.
+
+    `mri_pipelines.spectrum.estimate` describes the fit. Only the slices in hand are in memory. The fit is then judged
+    in the voxels that are not air: a check that fails is a `CheckWarning`, and is recorded in the status image.
+
+    Examples
+    --------
+    >>> Spectrum(in_file="scan.nii", dictionary_file="info.mat").run().outputs.spectra  # doctest: +SKIP
+    """
 
     input_spec = _SpectrumInputSpec
     output_spec = _SpectrumOutputSpec
@@ -60,7 +73,7 @@ class Spectrum(VoxelInterface):
         dictionary, axes = read_spect_infofile(self.inputs.dictionary_file)
         mask = read_mask(self._given("mask_file"), image.grid)
         with blame(self.inputs.dictionary_file):
-            solver = SliceSolver(dictionary, options)
+            solver = SliceSolver(dictionary, options, self._given("weights") or image.metadata.get("Weights"))
             solver.check_measurements(image.n_volumes)
         solver.check_memory(mask.sum(axis=(0, 1)), self.inputs.num_threads)
         self._used_options |= {"smoothing": solver.smoothing, "offset": solver.has_offset}
@@ -72,20 +85,22 @@ class Spectrum(VoxelInterface):
         for solved in solve_slices(solver, np.moveaxis(data, 2, 0), mask, self.inputs.num_threads):
             index = next(numbers)
             _write_slice(writer, solved, index)
-            residuals = data[:, :, index][solved.mask] - solved.offset[:, np.newaxis]
-            residuals -= solved.spectra @ dictionary.reshape(len(dictionary), -1).T
             maps["offset"][solved.mask, index] = solved.offset
-            maps["residual"][solved.mask, index] = np.sqrt(np.square(residuals).mean(axis=1))
+            maps["residual"][solved.mask, index] = _residuals(
+                data[solved.mask, index], solved, dictionary, solver.weights
+            )
             maps["status"][solved.mask, index] = solved.status
             trace = solved.trace
             checks = zip(trace.iteration, trace.data_term, trace.smoothing_term, strict=True)
             traces += [(index, *check, int(trace.converged)) for check in checks]
             del solved  # or its spectra would be held while the next slice is solved; `enumerate` holds them too
 
+        if not self._is_chunk:
+            judge_fit(image, NiftiImage(self._results["spectra"]), dictionary, axes, maps, solver.weights)
         self._grid, self._positions = image.grid, positions_of(mask)
         for name, volume in maps.items():
             if name != "offset" or solver.has_offset:
-                self._write(name, volume.ravel("F")[self._positions])
+                self._write(name, volume.ravel("F")[self._positions], Used=used_values(axes))
         self._results["trace_file"] = str(self._folder / "cost.tsv")
         write_traces(self._results["trace_file"], traces)
 
@@ -100,7 +115,17 @@ class Spectrum(VoxelInterface):
         trait = self.output_spec.class_traits()["spectra"]
         self._results["spectra"] = path = str(self._folder / f"{trait.image_name}.nii")
         described = {"Description": trait.meaning, "Units": trait.units, "OutsideMask": trait.outside}
-        return NiftiWriter(path, grid, points, metadata=self._metadata(**described, SpectralAxes=axes_metadata(axes)))
+        metadata = self._metadata(**described, SpectralAxes=axes_metadata(axes), Used=used_values(axes))
+        return NiftiWriter(path, grid, points, metadata=metadata)
+
+
+def _residuals(
+    signals: NDArray[Any], solved: SolvedSlice, dictionary: NDArray[np.float64], weights: NDArray[np.float64] | None
+) -> NDArray[np.float64]:
+    """Return the root mean square of the residuals of each of a slice's (voxels, measurements)."""
+    residuals = signals - solved.offset[:, np.newaxis]
+    residuals -= solved.spectra @ dictionary.reshape(len(dictionary), -1).T
+    return np.asarray(np.sqrt((np.square(residuals) * (1 if weights is None else weights)).mean(axis=1)))
 
 
 def _write_slice(writer: NiftiWriter, solved: SolvedSlice, index: int) -> None:

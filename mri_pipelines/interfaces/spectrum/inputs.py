@@ -1,10 +1,12 @@
 """Making a multi-contrast scan and its dictionary ready for the fit."""
 
 import hashlib
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from nipype.interfaces.base import File, TraitedSpec, traits
+from numpy.typing import NDArray
 
 from mri_pipelines import spectrum
 from mri_pipelines.errors import InputError, blame, warn
@@ -17,10 +19,19 @@ from mri_pipelines.io.images.base import positions_of
 from mri_pipelines.io.images.nifti import write_volumes
 from mri_pipelines.io.images.reading import read_mask
 from mri_pipelines.io.images.series import Series
+from mri_pipelines.spectrum.checks.acquisition import check_acquisition, check_directions
+from mri_pipelines.spectrum.checks.volumes import check_volumes
+from mri_pipelines.spectrum.default_axes import quantities_of
+from mri_pipelines.spectrum.encodings import varies
+from mri_pipelines.spectrum.inversion import check_inversion, lacks_signs, stated_efficiency
 from mri_pipelines.spectrum.options import MeasurementOptions
-from mri_pipelines.spectrum.preparation import direction_groups, lacks_signs
+from mri_pipelines.spectrum.preparation import direction_groups, is_directional
+from mri_pipelines.spectrum.signals import has_inversion
 from mri_pipelines.xps import Xps
 from mri_pipelines.xps.powder import average_volumes
+
+#: The checks of the volumes, and the efficiency of an inversion, are judged by so many.
+SAMPLED_VOXELS = 10_000
 
 
 class _DictionaryInputSpec(InputSpec):
@@ -34,7 +45,15 @@ class _DictionaryOutputSpec(TraitedSpec):
 
 
 class Dictionary(Interface):
-    """Build the dictionary of an acquisition, with a row for each of its volumes, on the axes D, T2 and T1."""
+    """Build the dictionary of an acquisition, with a row for each of its volumes, on the axes D, shape, T2 and T1.
+
+    See `make_axes` and `make_dictionary` in `mri_pipelines.spectrum`. Give it the xps that `Measurements` wrote, which
+    describes the averaged volumes and holds the efficiency of their inversion.
+
+    Examples
+    --------
+    >>> Dictionary(xps_file="measurements_xps.mat", axis=["D", "T2=10..300ms:40"]).run()  # doctest: +SKIP
+    """
 
     input_spec = _DictionaryInputSpec
     output_spec = _DictionaryOutputSpec
@@ -67,7 +86,17 @@ class _MeasurementsOutputSpec(TraitedSpec):
 
 
 class Measurements(Interface):
-    """Average a scan over directions, never across times, and give inversion recoveries their signs."""
+    """Turn a scan into the measurements that a dictionary describes.
+
+    Directions are averaged, but never across times. Inversion recoveries get their signs, and the efficiency of the
+    inversion, estimated unless it is given, goes into the new xps for `Dictionary`. With a shape axis, the image
+    records the size of each average, by which `Spectrum` weighs it. The acquisition and the volumes are judged: a check
+    that fails is a `CheckWarning`, and is recorded in the image.
+
+    Examples
+    --------
+    >>> Measurements(in_files="scan.nii.gz", xps_file="scan_xps.mat").run().outputs.out_file  # doctest: +SKIP
+    """
 
     input_spec = _MeasurementsInputSpec
     output_spec = _MeasurementsOutputSpec
@@ -80,16 +109,19 @@ class Measurements(Interface):
                 f"{self.inputs.in_files[0]}: the scan has {series.n_volumes} volumes, but its xps describes {xps.n}. "
                 "Give the scan's own xps."
             )
-        groups = direction_groups(xps, options.b_tolerance)
+        has_shape = "shape" in quantities_of(xps, options.axis)
+        groups = direction_groups(xps, options.b_tolerance, pool_series=has_shape)
         positions = positions_of(read_mask(self._given("mask_file"), series.grid))
-        volumes = (volume.ravel("F")[positions] for _, volume in series.indexed_volumes())
-        rows = np.array(average_volumes(volumes, groups.group[np.argsort(series.picks)], "arithmetic"), series.dtype).T
+        rows, sample = _averages_and_sample(series, positions, groups.group)
+
+        check_acquisition(groups.xps, quantities_of(groups.xps, options.axis))
+        if "pa_w" not in xps:
+            directional = is_directional(xps, options.b_tolerance)
+            check_directions(xps, groups.group, directional, has_shape=has_shape)
+            check_volumes(sample, xps, groups.group, directional)
         restores = options.polarity == "restore" or (options.polarity == "auto" and lacks_signs(rows, groups.xps))
-        if restores:
-            with blame(self.inputs.in_files[0]):
-                rows = spectrum.restore_polarity(rows, groups.xps, options, threads=self.inputs.num_threads)
-            if options.polarity == "auto":
-                warn("The inversion recoveries were taken as magnitudes, and their signs were restored.")
+        with blame(self.inputs.in_files[0]):
+            rows, averaged = self._with_inversion(rows, groups.xps, options, restores=restores)
 
         def on_grid(values: Any) -> Any:
             volume = np.zeros(series.grid.size, series.dtype)
@@ -97,7 +129,53 @@ class Measurements(Interface):
             return volume
 
         self._results["out_file"] = path = str(self._folder / "measurements.nii")
-        metadata = self._metadata(AcquiredVolumes=xps.n, PolarityRestored=restores)
-        write_volumes(path, map(on_grid, rows.T), series.grid, groups.xps.n, dtype=series.dtype, metadata=metadata)
+        weights = {"Weights": averaged.pa_w} if has_shape and "pa_w" in averaged else {}
+        metadata = self._metadata(AcquiredVolumes=xps.n, PolarityRestored=restores, **weights)
+        write_volumes(path, map(on_grid, rows.T), series.grid, averaged.n, dtype=series.dtype, metadata=metadata)
         self._results["xps_file"] = str(self._folder / "measurements_xps.mat")
-        write_xps(self._results["xps_file"], groups.xps)
+        write_xps(self._results["xps_file"], averaged)
+
+    def _with_inversion(
+        self, rows: NDArray[Any], xps: Xps, options: MeasurementOptions, *, restores: bool
+    ) -> tuple[NDArray[Any], Xps]:
+        """Return the (voxels, measurements) with their signs, and their xps with the efficiency of its inversion."""
+        efficiency, sampled = stated_efficiency(xps, options), _sampled(len(rows))
+        if efficiency is None and varies(xps, "ti"):
+            efficiency = spectrum.estimate_inversion_efficiency(rows[sampled], xps, magnitudes=restores)
+            if efficiency < 1:
+                warn(
+                    f"The efficiency of the inversion was estimated as {efficiency:g}. Water whose T1 is too short "
+                    "for the inversion times would look much the same; if you know it, give `inversion_efficiency`."
+                )
+        if efficiency is not None and has_inversion(xps):
+            xps = xps.with_fields(inversion_efficiency=efficiency)
+            self._used_options["inversion_efficiency"] = efficiency
+        if restores:
+            rows = spectrum.restore_polarity(rows, xps, threads=self.inputs.num_threads)
+            if options.polarity == "auto":
+                warn("The inversion recoveries were taken as magnitudes, and their signs were restored.")
+        if efficiency is not None and varies(xps, "ti"):
+            check_inversion(rows[sampled], xps, efficiency)
+        return rows, xps
+
+
+def _averages_and_sample(
+    series: Series, positions: NDArray[np.intp], group: NDArray[np.intp]
+) -> tuple[NDArray[Any], NDArray[np.float64]]:
+    """Read a scan once, for the (voxels, groups) averages at ``positions`` and a (voxels, volumes) sample of them."""
+    sampled = _sampled(len(positions))
+    sample = np.empty((len(sampled), series.n_volumes), order="F")
+
+    def volumes() -> Iterator[NDArray[Any]]:
+        for place, volume in series.indexed_volumes():
+            values = volume.ravel("F")[positions]
+            sample[:, place] = values[sampled]
+            yield values
+
+    averages = average_volumes(volumes(), group[np.argsort(series.picks)], "arithmetic")
+    return np.array(averages, series.dtype).T, sample
+
+
+def _sampled(voxels: int) -> NDArray[np.intp]:
+    """Choose voxels at random, the same in every run. A stride could fall in step with the image's rows."""
+    return np.sort(np.random.default_rng(0).choice(voxels, min(voxels, SAMPLED_VOXELS), replace=False))

@@ -6,16 +6,17 @@ import numpy as np
 from nipype.interfaces.base import File, traits
 
 from mri_pipelines.interfaces.report import ReportInputSpec, ReportInterface, chunk_files
+from mri_pipelines.interfaces.spectrum.judging import judge_fit
 from mri_pipelines.io.drsuite.mat_files import read_spect_infofile
 from mri_pipelines.io.images.chunks import ChunkedImage
 from mri_pipelines.io.mat.files import read_mat
-from mri_pipelines.io.results.spectra import read_components, read_traces
+from mri_pipelines.io.results.spectra import are_peaks, read_components, read_traces
+from mri_pipelines.spectrum.checks.fit import check_coverage
 from mri_pipelines.spectrum.options import SpectrumOptions
-from mri_pipelines.spectrum.residuals import warn_of_misfit
+from mri_pipelines.spectrum.solvers.slices import checked_weights
 
 if TYPE_CHECKING:
     from mri_pipelines.reports.page import Report
-    from mri_pipelines.reports.spectrum.report import SpectrumResults
 
 
 class _SpectrumReportInputSpec(ReportInputSpec):
@@ -27,12 +28,15 @@ class _SpectrumReportInputSpec(ReportInputSpec):
     trace_file = chunk_files("table of the cost")
     sums = traits.List(chunk_files("sum"), mandatory=True, desc="for each chunk, each component's sum")
     fractions = traits.List(chunk_files("fraction"), mandatory=True, desc="for each chunk, each component's fraction")
+    means = traits.List(chunk_files("mean"), desc="for each chunk, the mean along each axis")
+    variances = traits.List(chunk_files("variance"), desc="for each chunk, the variance along each axis")
+    anisotropy = traits.List(chunk_files("anisotropy"), desc="for each chunk, µFA, MKi and MKa, or none")
     dictionary_file = File(exists=True, mandatory=True, desc="the spect_infofile")
     components_file = File(exists=True, mandatory=True, desc="from ChooseComponents")
 
 
 class SpectrumReport(ReportInterface):
-    """Draw the mean spectrum with its components, their maps, example fits and the convergence."""
+    """Draw the mean spectrum with its components, their maps, the moments, example fits and the convergence."""
 
     input_spec = _SpectrumReportInputSpec
     pipeline = "spectrum"
@@ -42,9 +46,10 @@ class SpectrumReport(ReportInterface):
 
         dictionary, axes = read_spect_infofile(self.inputs.dictionary_file)
         maps = {name: self._volume(name) for name in ("residual", "status", "offset") if self._given(name)}
-        for name in ("sums", "fractions"):
-            images = [ChunkedImage(self._layout, paths) for paths in zip(*getattr(self.inputs, name), strict=True)]
-            maps[name] = np.stack([next(self._inherit(image).volumes()) for image in images], axis=-1)
+        for name in ("sums", "fractions", "means", "variances", "anisotropy"):
+            images = [ChunkedImage(self._layout, paths) for paths in zip(*self._given(name) or (), strict=True)]
+            if images:
+                maps[name] = np.stack([next(self._inherit(image).volumes()) for image in images], axis=-1)
         tables = [read_traces(path) for path in self.inputs.trace_file]
         results = SpectrumResults(
             measurements=self._image("measurements"),
@@ -57,15 +62,8 @@ class SpectrumReport(ReportInterface):
             traces=[table[table[:, 0] == number, 1:] for table in tables for number in np.unique(table[:, 0])],
             options=SpectrumOptions.from_settings(self._recorded_settings()),
         )
-        _check_fit(results)
+        weights = checked_weights(results.measurements.metadata.get("Weights"), len(dictionary))
+        mean = judge_fit(results.measurements, results.spectra, dictionary, axes, maps, weights)
+        if mean is not None:
+            check_coverage(mean, np.array(list(results.components.values())), are_peaks=are_peaks(results.components))
         return spectrum_report(results)
-
-
-def _check_fit(results: "SpectrumResults") -> None:
-    """Judge the fit here, where all chunks meet."""
-    maps = results.maps
-    averaged = np.isfinite(maps["fractions"][..., 0])  # the voxels of the mean spectrum
-    measured = np.array([volume[averaged].mean(dtype=np.float64) for volume in results.measurements.volumes()])
-    fitted = np.tensordot(results.dictionary, results.mean, results.mean.ndim)
-    offset = maps["offset"][averaged].mean() if "offset" in maps else 0
-    warn_of_misfit(measured, fitted + offset, maps["residual"][averaged])

@@ -2,6 +2,7 @@
 
 import csv
 import math
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -24,9 +25,23 @@ Components = Mapping[str, NDArray[np.bool_]]
 _TRACE_COLUMNS = ("slice", "iteration", "data_term", "smoothing_term", "converged")
 
 
+def are_peaks(components: Components) -> bool:
+    """Whether components were found as the peaks of a mean spectrum, which their names tell."""
+    return all(re.fullmatch(r"peak\d+", name) for name in components)
+
+
 def axes_metadata(axes: Sequence[Axis]) -> list[dict[str, Any]]:
     """Return what an image of spectra records as ``SpectralAxes``."""
     return [{"Name": a.name, "Units": a.unit, "Spacing": a.spacing, "Samples": a.samples.tolist()} for a in axes]
+
+
+def used_values(axes: Sequence[Axis], **others: Any) -> dict[str, Any]:
+    """Return what a map records as ``Used``: the values that two scans must share for their maps to be compared."""
+    described = {
+        axis.label: {"Range": axis.samples[[0, -1]].tolist(), "Samples": len(axis.samples), "Spacing": axis.spacing}
+        for axis in axes
+    }
+    return {"Axes": described, **others}
 
 
 def recorded_axes(image: Image) -> tuple[Axis, ...]:

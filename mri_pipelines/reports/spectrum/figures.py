@@ -113,11 +113,12 @@ def fits_figure(fits: Sequence[tuple[str, NDArray[Any], NDArray[Any]]]) -> Figur
     """Draw (title, measured, fitted) triples, with their residuals."""
     figure, plots = plot_grid(2, len(fits), wide=True, height=4.2, sharex=True, sharey="row", height_ratios=(2.5, 1))
     for (title, measured, fitted), (top, bottom) in zip(fits, plots.T, strict=True):
-        top.plot(measured, ".", label="measured")
-        top.plot(fitted, linewidth=0.8, label="fitted")
+        numbers = np.arange(1, len(measured) + 1)
+        top.plot(numbers, measured, ".", label="measured")
+        top.plot(numbers, fitted, linewidth=0.8, label="fitted")
         top.set_title(title, size=10)
         bottom.axhline(0, color="0.7", linewidth=1)
-        bottom.plot(measured - fitted, ".-", linewidth=0.6)
+        bottom.plot(numbers, measured - fitted, ".-", linewidth=0.6)
         bottom.set_xlabel("measurement")
     plots[0, 0].set_ylabel("signal")
     plots[1, 0].set_ylabel("residual")

@@ -9,8 +9,10 @@ from numpy.typing import NDArray
 
 from mri_pipelines import __version__
 from mri_pipelines.io.images.chunks import ChunkedImage
-from mri_pipelines.io.results.spectra import Components
-from mri_pipelines.reports.figures import Mosaic, example_voxels
+from mri_pipelines.io.results.spectra import Components, are_peaks
+from mri_pipelines.reports.figures import example_voxels
+from mri_pipelines.reports.mosaic import Mosaic
+from mri_pipelines.reports.overview import MainMap, overview
 from mri_pipelines.reports.page import Picture, Report, Section, Table, faint_note, status_table, summary_table
 from mri_pipelines.reports.spectrum.figures import (
     component_colours,
@@ -22,14 +24,18 @@ from mri_pipelines.spectrum.axes import Axis
 from mri_pipelines.spectrum.options import SpectrumOptions
 from mri_pipelines.voxels import Status, brighter_values
 
-_MOST_MAPS = 12
+_MOST_MAPS, _MOST_MAIN_MAPS = 12, 5
 _REFERENCES = (
     "Kim D, Wisnowski JL, Nguyen CT, Haldar JP. Multidimensional correlation spectroscopic imaging of exponential "
     "decays: from theoretical principles to in vivo human applications. NMR Biomed 33 (2020) e4244.",
     "Mandal D, Joshi AA, Shattuck DW, Haldar JP. DRSuite. drsuite.org (2025).",
 )
+_ANISOTROPY_REFERENCE = (
+    "Westin CF, Knutsson H, Pasternak O, et al. Q-space trajectory imaging for multidimensional diffusion MRI of the "
+    "human brain. NeuroImage 135 (2016) 345-362."
+)
 _SOLVERS = {
-    "auto": "by over-relaxed block coordinate descent",
+    "auto": "by block coordinate descent with over-relaxation",
     "ladmm": "by linearised ADMM",
     "admm": "by ADMM",
     "nnls": "in each voxel alone",
@@ -40,8 +46,9 @@ _SOLVERS = {
 class SpectrumResults:
     """A fit and its components.
 
-    ``maps`` are (x, y, z), but for ``sums`` and ``fractions``, which have a last axis of components. Each slice has
-    a trace, with rows of iteration, data term, smoothing term and whether it converged.
+    ``maps`` are (x, y, z), but these have a last axis: ``sums`` and ``fractions`` of components, ``means`` and
+    ``variances`` of spectral axes, and ``anisotropy`` of µFA, MKi and MKa. Each slice has a trace, with rows of
+    iteration, data term, smoothing term and whether it converged.
     """
 
     measurements: ChunkedImage
@@ -57,41 +64,102 @@ class SpectrumResults:
 
 def spectrum_report(results: SpectrumResults) -> Report:
     """Describe the page."""
-    maps, names = results.maps, list(results.components)
+    maps = results.maps
     solved = np.isin(maps["status"], (Status.FITTED, Status.NOT_CONVERGED))
     tissue = _tissue(results, solved)
     mosaic = Mosaic(results.spectra.grid, tissue)
-    fractions = dict(zip(names, np.moveaxis(maps["fractions"], -1, 0), strict=True))
-
-    colours = np.nan_to_num(maps["fractions"]) @ component_colours(len(names)).astype(np.float32)
-    composite = mosaic.draw(colours, "composite", wide=True)
-    pictures = [Picture.of(composite, "Composite: each component's colour, as above, times its fraction.", wide=True)]
-    for place, name in enumerate(names[:_MOST_MAPS]):
-        fraction = mosaic.draw(fractions[name], f"{name}: fraction", limits=(0, 1))
-        sums = maps["sums"][..., place]
-        limits = (0, float(np.percentile(sums[tissue], 99)) or 1)
-        total = mosaic.draw(sums, f"{name}: sum (signal units)", colours="gray", limits=limits)
-        pictures.append(Picture.of(fraction, f"Component {name} as a share of the voxel's spectrum."))
-        pictures.append(Picture.of(total, f"Component {name} as a sum."))
-    summary = summary_table({f"{name}: fraction": values for name, values in fractions.items()}, tissue)
 
     mean = mean_spectrum_figure(results.mean, results.axes, results.components)
-    spectrum = [Picture.of(mean, "The mean over the fitted voxels, with the components' outlines.", wide=True)]
+    colours = np.nan_to_num(maps["fractions"]) @ component_colours(len(results.components)).astype(np.float32)
+    composite = mosaic.draw(colours, "composite", wide=True)
+    components: list[Picture | Table] = [
+        Picture.of(mean, "The mean over the fitted voxels, with the components' outlines.", wide=True),
+        _component_table(results),
+        Picture.of(composite, "Composite: each component's colour, as above, times its fraction.", wide=True),
+    ]
     quality = [
         Picture.of(mosaic.draw(maps["residual"], "RMS residual", colours="magma"), "Residuals should show no anatomy.")
     ]
     if "offset" in maps:
         quality.append(Picture.of(mosaic.draw(maps["offset"], "offset (signal units)"), "The constant offset."))
     sections = [
-        Section("Mean spectrum", items=[*spectrum, _component_table(results)]),
-        Section("Component maps", faint_note(solved, tissue), [*pictures, summary]),
-        Section("Convergence", items=_convergence(results.traces)),
+        Section("Mean spectrum and components", faint_note(solved, tissue), components),
+        *([_anisotropy(maps["anisotropy"], mosaic, tissue)] if "anisotropy" in maps else []),
+        _component_maps(results, mosaic, tissue),
+        *([_moments(results, mosaic, tissue)] if "means" in maps else []),
+        Section("Convergence", items=_convergence(results.traces), folded=True),
         Section(
             "Quality of the fit",
             items=[*quality, *_example_fits(results, tissue), status_table({"spectra": maps["status"]})],
+            folded=True,
         ),
     ]
-    return Report("Spectra and component maps", sections, _methods(results), _REFERENCES)
+    references = [*_REFERENCES, *[_ANISOTROPY_REFERENCE] * ("anisotropy" in maps)]
+    main = overview(mosaic, _main_maps(results, tissue))
+    return Report("Spectra and component maps", sections, _methods(results), references, overview=main)
+
+
+def _main_maps(results: SpectrumResults, tissue: NDArray[np.bool_]) -> list[MainMap]:
+    """Return µFA if there is one, the fractions, and the means along the axes, as far as there is room."""
+    maps = results.maps
+    main = [MainMap("µFA", maps["anisotropy"][..., 0], "gray", (0, 1))] if "anisotropy" in maps else []
+    for place, name in enumerate(results.components):
+        main.append(MainMap(f"{name}: fraction", maps["fractions"][..., place], limits=(0, 1)))
+    for place, axis in enumerate(results.axes if "means" in maps else ()):
+        values = maps["means"][..., place]
+        main.append(MainMap(f"mean {axis.label}", values, limits=_from_zero(values, tissue)))
+    return main[:_MOST_MAIN_MAPS]
+
+
+def _component_maps(results: SpectrumResults, mosaic: Mosaic, tissue: NDArray[np.bool_]) -> Section:
+    fractions = dict(zip(results.components, np.moveaxis(results.maps["fractions"], -1, 0), strict=True))
+    pictures = []
+    for place, name in enumerate(list(fractions)[:_MOST_MAPS]):
+        fraction = mosaic.draw(fractions[name], f"{name}: fraction", limits=(0, 1))
+        sums = results.maps["sums"][..., place]
+        total = mosaic.draw(sums, f"{name}: sum (signal units)", colours="gray", limits=_from_zero(sums, tissue))
+        pictures.append(Picture.of(fraction, f"Component {name} as a share of the voxel's spectrum."))
+        pictures.append(Picture.of(total, f"Component {name} as a sum."))
+    summary = summary_table({f"{name}: fraction": values for name, values in fractions.items()}, tissue)
+    return Section("Component maps", items=[*pictures, summary], folded=True)
+
+
+def _anisotropy(maps: NDArray[Any], mosaic: Mosaic, tissue: NDArray[np.bool_]) -> Section:
+    ufa, mki, mka = np.moveaxis(maps, -1, 0)
+    pictures = [
+        Picture.of(mosaic.draw(values, label, limits=_from_zero(values, tissue)), caption)
+        for values, label, caption in (
+            (mki, "MKi", "Isotropic kurtosis, from the spread of sizes."),
+            (mka, "MKa", "Anisotropic kurtosis, from the shapes."),
+        )
+    ]
+    text = (
+        "µFA, at the top of the page, is the anisotropy of the compartments themselves, however they are aligned. "
+        "Noise raises a low µFA, and smoothing raises MKi."
+    )
+    summary = summary_table({"µFA": ufa, "MKi": mki, "MKa": mka}, tissue)
+    return Section("Microscopic anisotropy", text, [*pictures, summary])
+
+
+def _moments(results: SpectrumResults, mosaic: Mosaic, tissue: NDArray[np.bool_]) -> Section:
+    pictures, shown = [], {}
+    for place, axis in enumerate(results.axes):
+        for kind, values in (
+            ("mean", results.maps["means"][..., place]),
+            ("standard deviation", np.sqrt(results.maps["variances"][..., place])),
+        ):
+            shown[f"{axis.label}: {kind}"] = values
+            drawn = mosaic.draw(values, f"{axis.label}: {kind}", limits=_from_zero(values, tissue))
+            pictures.append(Picture.of(drawn, f"The {kind} of {axis.name} over each voxel's spectrum."))
+    text = "The files hold variances. Both depend on the ends of the axes, where the scan sees least."
+    return Section("Means and spreads", text, [*pictures, summary_table(shown, tissue)], folded=True)
+
+
+def _from_zero(values: NDArray[Any], tissue: NDArray[np.bool_]) -> tuple[float, float]:
+    """Return the limits of a scale that starts at 0, or lower if need be, so that uniform tissue looks uniform."""
+    shown = values[tissue & np.isfinite(values)]
+    low, high = np.percentile(shown, [1, 99]) if shown.size else (0, 0)
+    return min(float(low), 0), max(float(high), 0) or 1
 
 
 def _tissue(results: SpectrumResults, solved: NDArray[np.bool_]) -> NDArray[np.bool_]:
@@ -141,12 +209,17 @@ def _methods(results: SpectrumResults) -> str:
     count, acquired = len(results.dictionary), recorded.get("AcquiredVolumes")
     averaged = f" (powder averages of {acquired} volumes)" if acquired not in (None, count) else ""
     signs = " The signs of the inversion recoveries were restored." * recorded.get("PolarityRestored", False)
-    penalty = f", plus {options.smoothing:.4g} times the squared differences between neighbours within a slice,"
-    are_peaks = all(name.startswith("peak") for name in results.components)
+    penalty = f", plus {options.smoothing:.4g} times the squared differences between neighbours within a slice"
+    efficiency = recorded.get("Options", {}).get("inversion_efficiency")
+    signs += f" The efficiency of the inversion was taken as {efficiency:g}." if efficiency not in (None, 1) else ""
+    weighted = ", weighted by the size of each average" * ("Weights" in recorded)
+    anisotropy = " µFA, MKi and MKa [3] follow from the moments of each spectrum." * ("anisotropy" in results.maps)
+    clauses = weighted + penalty * bool(options.smoothing)
     return (
         f"Non-negative spectra on {' by '.join(map(str, results.axes))}{', with a constant offset,' * options.offset} "
         f"were fitted to {count} measurements{averaged} with mri-pipelines {__version__}, following the model [1] of "
-        f"DRSuite [2].{signs} The squared residuals{penalty * bool(options.smoothing)} were minimised "
+        f"DRSuite [2].{signs} The squared residuals{clauses}{',' * bool(clauses)} were minimised "
         f"{_SOLVERS[options.solver]}. Component maps are sums of the spectra over {len(results.components)} regions"
-        f"{' around the peaks of the mean spectrum' * are_peaks}, and fractions are their shares of the whole sum."
+        f"{' around the peaks of the mean spectrum' * are_peaks(results.components)}, and fractions are their shares "
+        f"of the whole sum.{anisotropy}"
     )

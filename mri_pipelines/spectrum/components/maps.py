@@ -1,6 +1,5 @@
 """Components: regions of the spectrum, and the maps of how much of each voxel's spectrum lies in them."""
 
-import math
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -11,17 +10,23 @@ from numpy.typing import ArrayLike, NDArray
 
 from mri_pipelines.errors import InputError, blame
 from mri_pipelines.spectrum.axes import Axis
+from mri_pipelines.spectrum.sums import sum_spectra
 from mri_pipelines.spectrum.units import Range, conversion, plain_name
-from mri_pipelines.voxels import Output, map_voxels, real_array
+from mri_pipelines.voxels import real_array
 
 _ROUNDING = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
 class ComponentMaps:
-    """Both are (*voxels, components): plain sums of the spectrum, and their shares of its whole sum.
+    """The result of `component_maps`.
 
-    The share is NaN where the spectrum is all zeros, as it is outside the mask.
+    Attributes
+    ----------
+    sums : ndarray, (*voxels, components)
+        Plain sums of the spectrum, in the signal's unit.
+    fractions : ndarray, (*voxels, components)
+        Their shares of its whole sum, from 0 to 1; NaN where the spectrum is all zeros, as it is outside the mask.
     """
 
     sums: NDArray[np.float64]
@@ -29,7 +34,21 @@ class ComponentMaps:
 
 
 def component_maps(spectra: ArrayLike, masks: ArrayLike, *, threads: int = 1) -> ComponentMaps:
-    """Sum (*voxels, *spectral axes) spectra over each of the (components, *spectral axes) masks, which may overlap."""
+    """Map how much of each voxel's spectrum lies in each component.
+
+    Parameters
+    ----------
+    spectra : array, (*voxels, *spectral axes)
+        As from `estimate`.
+    masks : array, (components, *spectral axes)
+        Nonzero at each component's points, as from `range_masks` or `peak_masks`. They may overlap.
+    threads
+        They change no result.
+
+    Returns
+    -------
+    ComponentMaps
+    """
     spectra, regions = real_array(spectra, "spectra"), real_array(masks, "masks") != 0
     shape = regions.shape[1:]
     if not shape or spectra.shape[-len(shape) :] != shape:
@@ -37,22 +56,9 @@ def component_maps(spectra: ArrayLike, masks: ArrayLike, *, threads: int = 1) ->
             f"The masks have shape {regions.shape}, and the spectra {spectra.shape}. "
             "They must be (components, *spectral axes) and (*voxels, *spectral axes)."
         )
-    regions = regions.reshape(len(regions), math.prod(shape))
-
-    def sum_block(block: NDArray[np.float64]) -> dict[str, NDArray[np.float64]]:
-        rows = block.reshape(len(block), -1)
-        sums = np.einsum("vq,cq->vc", rows, regions.astype(np.float64))  # unlike BLAS, the same in any block
-        with np.errstate(invalid="ignore", divide="ignore"):
-            return {"sums": sums, "fractions": sums / rows.sum(axis=1, keepdims=True)}
-
-    # Only the first input tells the voxel grid, so the spectra need no reshaping, which might copy them.
-    first_point: Any = (..., *[0] * (len(shape) - 1), slice(1))
-    grid = spectra[first_point]
-    outputs = dict.fromkeys(("sums", "fractions"), Output((len(regions),)))
-    maps = map_voxels(
-        lambda _, block: sum_block(block), [grid, spectra], outputs, mask=None, threads=threads, label="Components"
-    )
-    return ComponentMaps(**maps)
+    sums, total = sum_spectra(spectra, regions.astype(np.float64), threads=threads, label="Components")
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return ComponentMaps(sums, sums / total[..., np.newaxis])
 
 
 def sum_points(points: Iterable[NDArray[Any]], masks: NDArray[np.bool_], voxels: int) -> ComponentMaps:
@@ -84,10 +90,25 @@ def is_label(name: str) -> bool:
 
 
 def range_masks(axes: Sequence[Axis], ranges: Sequence[str]) -> NDArray[np.bool_]:
-    """Return (components, *spectral axes) masks from texts like ``"T2=10..40ms"`` or ``"T2=40ms..,D=..1um2/ms"``.
+    """Return the masks of components that are boxes in the spectrum.
 
-    A range holds its lower end but not its upper one, unless that is the axis's top, so ranges that meet share
-    no sample. An axis that a component does not name is taken whole.
+    Parameters
+    ----------
+    axes
+        The spectrum's.
+    ranges
+        One text for each component, like ``"T2=10..40ms"``, ``"shape=0.5.."`` or ``"T2=40ms..,D=..1um2/ms"``. A
+        range holds its lower end but not its upper one, unless that is the axis's top, so ranges that meet share no
+        sample. An axis that a component does not name is taken whole.
+
+    Returns
+    -------
+    ndarray of bool, (components, *spectral axes)
+
+    Raises
+    ------
+    InputError
+        If a text is malformed, or its range holds no sample.
     """
     masks = np.ones((len(ranges), *(len(axis.samples) for axis in axes)), bool)
     for mask, text in zip(masks, ranges, strict=True):

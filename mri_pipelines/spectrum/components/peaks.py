@@ -1,31 +1,41 @@
 """Finding components in a mean spectrum: its peaks, each with the slopes that lead up to it."""
 
 import itertools
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mri_pipelines.errors import InputError, warn
-from mri_pipelines.spectrum.axes import Axis
 from mri_pipelines.voxels import real_array
 
 _BLUR = 0.02  # the Gaussian's standard deviation, as a share of each axis
 _LEAST_BLUR = 0.6  # in samples: on a coarse grid, a peak between samples is shared among several
 _SHALLOW = 0.75  # a peak whose saddle reaches this share of its height is a shoulder of its neighbour
 _LEAST_SHARE = 0.04
-_PILED_UP = 0.15
 _VISIBLE = 0.25  # columns shorter than this share of the longest count for less, in proportion
 
 
 def peak_masks(
     mean_spectrum: ArrayLike, dictionary: ArrayLike | None = None, *, count: int | None = None
 ) -> NDArray[np.bool_]:
-    """Return (components, *spectral axes) masks, which do not overlap, in the order of their peaks along the axes.
+    """Return the masks of a mean spectrum's peaks, each with the slopes that lead up to it.
 
-    Peaks with less than 4 % of the spectrum are left out, or all but the ``count`` largest. Give the
-    ``dictionary`` to discount the points that give little signal: noise piles up there.
+    The spectrum is blurred by 2% of each axis. A peak whose saddle reaches 75% of its height joins its neighbour.
+
+    Parameters
+    ----------
+    mean_spectrum : array, (*spectral axes)
+        Non-negative, such as the mean over a mask.
+    dictionary : array, (measurements, *spectral axes), optional
+        With it, points that give little signal are discounted: noise piles up there.
+    count
+        How many of the largest peaks to take; by default those with 4% of the spectrum.
+
+    Returns
+    -------
+    ndarray of bool, (components, *spectral axes)
+        Masks that do not overlap, in the order of their peaks along the axes.
     """
     from scipy.ndimage import gaussian_filter
 
@@ -47,18 +57,6 @@ def peak_masks(
     if count > len(peaks):  # known only after the fit, which is too much work to throw away
         warn(f"{count} components were asked for, but the mean spectrum has only {len(peaks)} peaks. All are taken.")
     return np.array([basins == peak for peak in np.sort(peaks[np.argsort(-shares, kind="stable")[:count]])])
-
-
-def warn_of_cut_peaks(mean_spectrum: NDArray[Any], axes: Sequence[Axis]) -> None:
-    """Tell the user if much of a spectrum lies on the last sample of an axis, where all that is beyond collects."""
-    for place, axis in enumerate(axes):
-        shares = np.moveaxis(mean_spectrum, place, 0).reshape(len(axis.samples), -1).sum(axis=1) / mean_spectrum.sum()
-        for end in (0, -1):
-            if axis.samples[end] and shares[end] > max(_PILED_UP, 3 / len(shares)):
-                warn(
-                    f"{shares[end]:.0%} of the mean spectrum lies at the end of the axis {axis.label}, at "
-                    f"{axis.samples[end]:g}. Widen the axis; a noise floor calls for an offset or a mask instead."
-                )
 
 
 def visibility(dictionary: ArrayLike) -> NDArray[np.float64]:

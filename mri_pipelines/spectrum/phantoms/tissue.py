@@ -19,23 +19,50 @@ _DENSITY = 1000.0
 
 @dataclass(frozen=True, eq=False)
 class SpectrumPhantom:
-    """A simulated scan and its truth. Components are in the order in which `peak_masks` finds them."""
+    """A simulated scan and its truth. Components are in the order in which `peak_masks` finds them.
 
-    data: NDArray[np.float32]  #: (x, y, z, volumes)
-    xps: Xps  #: b and te of each volume; diffusion is isotropic, so there is one direction
+    Attributes
+    ----------
+    data : ndarray, (x, y, z, volumes)
+    xps : Xps
+        b and te of each volume. Diffusion is isotropic, so there is one direction.
+    mask : ndarray of bool, (x, y, z)
+    names : tuple of str
+        The components'.
+    peaks : ndarray, (components, 2)
+        D in µm²/ms and T2 in ms.
+    sums, fractions : ndarray, (x, y, z, components)
+        Each component's signal at b = 0 and te = 0, and its share from 0 to 1; zero outside the mask.
+    noise_level : float
+        The noise's standard deviation, in the signal's unit.
+    """
+
+    data: NDArray[np.float32]
+    xps: Xps
     mask: NDArray[np.bool_]
     names: tuple[str, ...]
-    peaks: NDArray[np.float64]  #: (components, 2): D in µm²/ms and T2 in ms
-    sums: NDArray[np.float64]  #: (x, y, z, components): each one's signal at b = 0 and te = 0
-    fractions: NDArray[np.float64]  #: (x, y, z, components), from 0 to 1; zero outside the mask
+    peaks: NDArray[np.float64]
+    sums: NDArray[np.float64]
+    fractions: NDArray[np.float64]
     noise_level: float
 
 
 def phantom(shape: tuple[int, int, int] = (40, 32, 2), *, snr: float = 100.0, seed: int = 0) -> SpectrumPhantom:
     """Simulate sections of a spinal cord in fluid, with a lesion, at 8 b-values by 7 echo times.
 
-    The data are real-valued, with Gaussian noise. ``snr`` is the signal at b = 0 and te = 0 over the noise level;
-    it may be infinite.
+    Parameters
+    ----------
+    shape
+        The number of voxels along x, y and z.
+    snr
+        The signal at b = 0 and te = 0 over the noise level; it may be infinite. The data are real, with Gaussian noise.
+    seed
+        Of the noise.
+
+    Returns
+    -------
+    SpectrumPhantom
+        The scan, and the true maps of its restricted, hindered and free compartments.
     """
     if len(shape) != 3 or min(shape) < 1 or not snr > 0:
         raise InputError("A phantom needs three positive sizes and a positive snr.")

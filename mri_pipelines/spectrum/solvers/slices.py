@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mri_pipelines.errors import InputError
+from mri_pipelines.grants import available_memory
 from mri_pipelines.kernels.runtime.jit import Bytes, Floats
 from mri_pipelines.smoothing import (
     CostTrace,
@@ -21,7 +22,7 @@ from mri_pipelines.smoothing import (
     start_team,
 )
 from mri_pipelines.spectrum.options import SpectrumOptions
-from mri_pipelines.voxels import Status, available_memory, check_threads, real_array
+from mri_pipelines.voxels import Status, check_threads, real_array
 
 _SMOOTHING_PER_COLUMN = 3e-5
 #: More than two slices are solved at once only while they fit in this; further threads help within a slice.
@@ -37,6 +38,7 @@ class SolvedSlice:
     spectra: Floats
     offset: Floats
     status: Bytes
+    has_signal: NDArray[np.bool_]  #: whether any of a voxel's values is finite and not zero
     trace: CostTrace
 
 
@@ -61,11 +63,23 @@ def checked_dictionary(dictionary: ArrayLike) -> Floats:
     return values
 
 
-class SliceSolver:
-    """Solves slices with one dictionary and one set of options."""
+def checked_weights(weights: ArrayLike | None, measurements: int) -> Floats | None:
+    """Return the weights of the squared residuals with a mean of 1, which keeps the effect of the smoothing."""
+    if weights is None:
+        return None
+    values = real_array(weights, "weights").astype(np.float64)
+    if values.shape != (measurements,) or not (np.isfinite(values) & (values > 0)).all():
+        raise InputError(f"The weights must be {measurements} positive numbers, one for each row of the dictionary.")
+    return np.asarray(values / values.mean())
 
-    def __init__(self, dictionary: ArrayLike, options: SpectrumOptions) -> None:
+
+class SliceSolver:
+    """Solves slices with one dictionary, one set of options, and perhaps a weight for each measurement."""
+
+    def __init__(self, dictionary: ArrayLike, options: SpectrumOptions, weights: ArrayLike | None = None) -> None:
         dictionary = checked_dictionary(dictionary)
+        self.weights = checked_weights(weights, len(dictionary))
+        self._row_scales = None if self.weights is None else np.sqrt(self.weights)
         self.options, self.measurements, self.shape = options, len(dictionary), dictionary.shape[1:]
         self.smoothing = default_smoothing(dictionary) if options.smoothing is None else options.smoothing
         self.has_offset = options.offset
@@ -73,11 +87,11 @@ class SliceSolver:
             self.smoothing, self.has_offset = 0.0, False
         matrix = dictionary.reshape(self.measurements, -1)
         self._size, self._is_signed = matrix.shape[1], bool((matrix < 0).any())
-        self._dictionaries = Dictionaries(matrix[None], offset=self.has_offset)
+        self._dictionaries = Dictionaries(matrix[None], offset=self.has_offset, row_scales=self._row_scales)
         columns = self._dictionaries.size
         if options.solver == "ladmm" and (options.rank or 0) > min(self.measurements, columns):
             raise InputError(
-                f"rank is {options.rank}, but a dictionary of {self.measurements} measurements and {columns} "
+                f"`rank` is {options.rank}, but a dictionary of {self.measurements} measurements and {columns} "
                 f"columns has only {min(self.measurements, columns)} singular values. Give at most that."
             )
 
@@ -127,6 +141,8 @@ class SliceSolver:
 
     def _solve_slice(self, signals: NDArray[Any], mask: NDArray[np.bool_], team: Team) -> SolvedSlice:
         signals = np.asarray(signals, np.float64)
+        if self._row_scales is not None:
+            signals = signals * self._row_scales
         usable = self._usable(signals)
         fitted = mask.copy()
         fitted[mask] = usable
@@ -142,7 +158,9 @@ class SliceSolver:
             values[usable] = known
         offset = values[:, self._size].copy() if self.has_offset else np.where(usable, 0.0, np.nan)
         status = np.where(usable, Status.FITTED if trace.converged else Status.NOT_CONVERGED, Status.BAD_DATA)
-        return SolvedSlice(mask, values[:, : self._size], offset, status.astype(np.uint8), replace(trace, **terms))
+        has_signal = (np.isfinite(signals) & (signals != 0)).any(axis=1)
+        spectra, trace = values[:, : self._size], replace(trace, **terms)
+        return SolvedSlice(mask, spectra, offset, status.astype(np.uint8), has_signal, trace)
 
     def _usable(self, signals: Floats) -> NDArray[np.bool_]:
         """Tell which voxels hold a signal. DRSuite's solvers fit empty ones too, which their iterates depend on."""

@@ -10,21 +10,25 @@ from mri_pipelines.io.acquisition.scan import Scan
 from mri_pipelines.io.acquisition.volume_labels import check_common_scale, part_of
 from mri_pipelines.io.acquisition.xps import acquisition_files, read_scan_xps
 from mri_pipelines.io.drsuite.mat_files import ImgfileImage, read_dictionary_for
-from mri_pipelines.io.images.reading import open_image, read_mask
+from mri_pipelines.io.images.reading import open_image
 from mri_pipelines.io.images.series import Series
 from mri_pipelines.io.results.derivatives import Destination
 from mri_pipelines.io.results.spectra import read_components
 from mri_pipelines.options import Settings, check_settings
 from mri_pipelines.spectrum.axes import Axis
 from mri_pipelines.spectrum.components.maps import named_ranges
-from mri_pipelines.spectrum.dictionary import make_axes, make_dictionary, varies
+from mri_pipelines.spectrum.default_axes import make_axes, quantities_of
+from mri_pipelines.spectrum.dictionary import make_dictionary
+from mri_pipelines.spectrum.encodings import varies
+from mri_pipelines.spectrum.inversion import check_restorable
 from mri_pipelines.spectrum.options import ComponentOptions, MeasurementOptions, SpectrumOptions
-from mri_pipelines.spectrum.preparation import direction_groups, recovery_curves
+from mri_pipelines.spectrum.preparation import direction_groups
 from mri_pipelines.spectrum.solvers.slices import SliceSolver
-from mri_pipelines.workflows.plan import Plan, measure_scan, record, set_inputs
+from mri_pipelines.workflows.plan import Plan, given_mask, measure_scan, record, set_inputs
 from mri_pipelines.workflows.spectrum.options import SPECTRUM_OPTIONS, SpectrumWorkflowOptions
 from mri_pipelines.workflows.spectrum.workflow import SpectrumSize, init_spectrum_wf
 from mri_pipelines.xps import Xps
+from mri_pipelines.xps.options import GradientOptions
 
 
 def plan_spectrum(
@@ -35,41 +39,45 @@ def plan_spectrum(
     named = {name: Path(settings[name]).absolute() for name in ("dictionary", "component_masks") if settings.get(name)}
     options = SpectrumWorkflowOptions.from_settings(settings | {name: str(path) for name, path in named.items()})
     measurements, components = MeasurementOptions.from_settings(settings), ComponentOptions.from_settings(settings)
-    spectrum = SpectrumOptions.from_settings(settings)
+    spectrum, gradients = SpectrumOptions.from_settings(settings), GradientOptions.from_settings(settings)
     options.check_choices(measurements, components)
+    if options.dictionary and gradients != GradientOptions():
+        raise InputError(f"{options.dictionary} is the dictionary, so no gradient table is read. Drop their options.")
     with collect_warnings() as notes:
         series = Series([open_image(path) for path in scan.images])
         _check_labels(scan)
         if unused := spectrum.unused():
-            warn(f"The solver {spectrum.solver} makes no use of {', '.join(unused)}.")
-        xps = None if options.dictionary else _read_xps(scan, series)
+            warn(f"`solver={spectrum.solver}` makes no use of {', '.join(f'`{name}`' for name in unused)}.")
+        xps = None if options.dictionary else _read_xps(scan, series, gradients)
         if xps is None:
             dictionary, axes = _read_dictionary(named["dictionary"], scan, series)
         else:
             with blame(scan.xps or scan.images[0]):
-                averaged = direction_groups(xps, measurements.b_tolerance).xps
+                has_shape = "shape" in quantities_of(xps, measurements.axis)
+                averaged = direction_groups(xps, measurements.b_tolerance, pool_series=has_shape).xps
                 axes = make_axes(averaged, measurements.axis)
                 dictionary = make_dictionary(averaged, axes, measurements)
                 if measurements.polarity == "restore" or (measurements.polarity == "auto" and varies(xps, "ti")):
-                    recovery_curves(averaged)
+                    check_restorable(averaged)
         stated = named_ranges(axes, components.component)
         stated = dict(read_components(options.component_masks, axes)) if options.component_masks else stated
         size = measure_scan(series, scan.mask, options)
-        voxels = read_mask(scan.mask, series.grid, resample=options.resample_mask).sum(axis=(0, 1))
-        solver = SliceSolver(dictionary, spectrum)
-        solver.check_memory(voxels, threads)
+        voxels = given_mask(series, scan.mask, options).sum(axis=(0, 1))
+        # The memory is only asked for here: under SLURM, the fit runs on another machine than this process.
+        solver_bytes = SliceSolver(dictionary, spectrum).memory(voxels, threads)
     count = len(stated) or components.n_components or SpectrumSize.components
-    tables = () if xps is None else acquisition_files(scan)
+    tables = () if xps is None else acquisition_files(scan, gradients)
     destination = record(destination, list(dict.fromkeys([*scan.files, *tables, *named.values()])), notes)
     workflow = init_spectrum_wf(
         measurements=measurements,
         spectrum=spectrum,
         components=components,
         options=options,
+        gradients=gradients,
         chunks=chunks,
         threads=threads,
         size=size,
-        spectrum_size=SpectrumSize(len(dictionary), count, solver.memory(voxels, threads)),
+        spectrum_size=SpectrumSize(len(dictionary), count, solver_bytes, len(axes)),
         destination=destination,
     )
     set_inputs(workflow, in_files=scan.images, mask_file=scan.mask)
@@ -87,13 +95,13 @@ def _check_labels(scan: Scan) -> None:
             raise InputError(f"{path} is labelled as a {part} image. Give only the magnitudes, or only the real parts.")
 
 
-def _read_xps(scan: Scan, series: Series) -> Xps:
-    if isinstance(series.images[0], ImgfileImage) and not acquisition_files(scan):
+def _read_xps(scan: Scan, series: Series, gradients: GradientOptions) -> Xps:
+    if isinstance(series.images[0], ImgfileImage) and not acquisition_files(scan, gradients):
         raise InputError(
             f"{scan.images[0]} is a DRSuite imgfile, which does not say how it was acquired. "
-            "Give its spect_infofile as --dictionary, or an --xps."
+            "Give its spect_infofile as `dictionary`, or give `xps`."
         )
-    return read_scan_xps(scan)
+    return read_scan_xps(scan, gradients)
 
 
 def _read_dictionary(path: Path, scan: Scan, series: Series) -> tuple[NDArray[np.float64], tuple[Axis, ...]]:

@@ -7,7 +7,8 @@ from nipype import IdentityInterface, Node, Workflow
 
 from mri_pipelines.interfaces.spectrum.components import COMPONENTS_NAME, ChooseComponents, ComponentMaps
 from mri_pipelines.interfaces.spectrum.fit import Spectrum
-from mri_pipelines.interfaces.spectrum.inputs import Dictionary, Measurements
+from mri_pipelines.interfaces.spectrum.inputs import SAMPLED_VOXELS, Dictionary, Measurements
+from mri_pipelines.interfaces.spectrum.moments import SpectrumMoments
 from mri_pipelines.interfaces.spectrum.report import SpectrumReport
 from mri_pipelines.io.results.derivatives import Destination
 from mri_pipelines.options import settings_of
@@ -22,6 +23,7 @@ from mri_pipelines.workflows.nodes import (
     connect_outputs,
 )
 from mri_pipelines.workflows.spectrum.options import SpectrumWorkflowOptions
+from mri_pipelines.xps.options import GradientOptions
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,7 @@ class SpectrumSize:
     measurements: int = 100  #: volumes after averaging
     components: int = 8
     solver_bytes: int = 1_200_000_000
+    axes: int = 2
 
 
 def init_spectrum_wf(
@@ -39,6 +42,7 @@ def init_spectrum_wf(
     spectrum: SpectrumOptions = SpectrumOptions(),
     components: ComponentOptions = ComponentOptions(),
     options: SpectrumWorkflowOptions = SpectrumWorkflowOptions(),
+    gradients: GradientOptions = GradientOptions(),
     chunks: int = 1,
     threads: int = 1,
     size: ScanSize = ScanSize(330_000, 330_000),
@@ -46,12 +50,32 @@ def init_spectrum_wf(
     destination: Destination | None = None,
     name: str = "spectrum_wf",
 ) -> Workflow:
-    """Build Dictionary → Spectrum → ComponentMaps over ``chunks`` slabs of whole slices, each fitted on ``threads``.
+    """Build the workflow Measurements → Dictionary → Spectrum → ComponentMaps and SpectrumMoments.
 
-    ``inputnode`` takes ``in_files`` (images on one grid, end to end), perhaps a ``mask_file``, and either an
-    ``xps_file`` or an ``xps``, unless ``options.dictionary`` is set. ``outputnode`` has ``spectra``, ``offset`` (if
-    fitted), ``residual``, ``status``, the lists ``sums`` and ``fractions``, ``dictionary_file``, ``components_file``
-    and the ``report``. With a ``destination`` they are also written there, with sidecars.
+    Parameters
+    ----------
+    measurements, spectrum, components, options
+        How the scan is averaged and what its axes are; how it is fitted; which components are mapped; and which
+        files are read and written.
+    gradients
+        How the tables were read that gave the xps. They are only recorded, with the other options.
+    chunks, threads
+        The fit is shared among at most ``chunks`` slabs of whole slices, each on ``threads``. Neither changes a bit.
+    size, spectrum_size
+        What each node's ``mem_gb`` follows from.
+    destination
+        With it, the results are also written there, with sidecars.
+    name
+        The workflow's.
+
+    Returns
+    -------
+    nipype.Workflow
+        Its ``inputnode`` takes ``in_files`` (images on one grid, end to end), perhaps a ``mask_file``, and either an
+        ``xps_file`` or an ``xps``, unless ``options.dictionary`` is set. Its ``outputnode`` has ``spectra``, ``offset``
+        (if fitted), ``residual``, ``status``, ``dictionary_file``, ``components_file`` and the ``report``, and these
+        lists: ``sums`` and ``fractions`` by component, ``means`` and ``variances`` by axis, and ``anisotropy``, which
+        holds µFA, MKi and MKa if there is a shape axis.
     """
     options.check_choices(measurements, components)
     workflow, resources = Workflow(name=name), Resources(chunks, threads, size)
@@ -73,18 +97,21 @@ def init_spectrum_wf(
     if options.component_masks:
         choose.inputs.components_file = str(Path(options.component_masks).absolute())
     maps = resources.fit(ComponentMaps(), "component_maps", slabs, voxel_bytes=map_bytes)
-    report = resources.node(SpectrumReport(), "report", grid_bytes=80 + 16 * spectrum_size.components)
+    moments = resources.fit(SpectrumMoments(), "moments", slabs, voxel_bytes=64 * spectrum_size.axes + 100)
+    report_bytes = 120 + 16 * (spectrum_size.components + spectrum_size.axes)
+    report = resources.node(SpectrumReport(), "report", grid_bytes=report_bytes)
 
     fitted = ["spectra", "residual", "status", *["offset"] * (spectrum.offset and spectrum.solver != "nnls")]
     results = {field: (fit, field) for field in fitted} | {field: (maps, field) for field in ("sums", "fractions")}
+    results |= {field: (moments, field) for field in ("means", "variances", "anisotropy")}
     workflow.connect([
         (scan[0], split, [(scan[1], "in_files")]),
         (mask[0], split, [(mask[1], "mask_file")]),
         *((dictionary[0], node, [(dictionary[1], "dictionary_file")]) for node in (fit, choose, report)),
         (split, fit, [("out_files", "in_file"), ("mask_files", "mask_file")]),
         (fit, choose, [("spectra", "in_files")]),
-        (fit, maps, [("spectra", "in_file")]),
-        (split, maps, [("mask_files", "mask_file")]),
+        *((fit, node, [("spectra", "in_file")]) for node in (maps, moments)),
+        *((split, node, [("mask_files", "mask_file")]) for node in (maps, moments)),
         (choose, maps, [("components_file", "components_file"), ("notes", "notes")]),
         (split, report, [("layout_file", "layout_file"), ("out_files", "measurements")]),
         (choose, report, [("components_file", "components_file")]),
@@ -102,7 +129,7 @@ def init_spectrum_wf(
         # The scan that gave a study its components may be run again with them.
         if Path(options.component_masks or "").resolve() != destination.path_of(COMPONENTS_NAME).resolve():
             made.append(files["components_file"])
-        settings = settings_of(measurements, components, spectrum, options)
+        settings = settings_of(measurements, components, spectrum, options, gradients)
         connect_destination(workflow, destination, report, made, settings)
     return workflow
 
@@ -117,6 +144,7 @@ def _connect_measurements(
 ) -> tuple[Source, Source]:
     """Return the image to fit and its dictionary."""
     held = resources.size.held_bytes + 16 * size.measurements * resources.size.masked_voxels
+    held += 32 * SAMPLED_VOXELS * resources.size.volumes
     prepare = resources.node(Measurements.from_options(options), "measurements", grid_bytes=40, extra_bytes=held)
     dictionary = resources.node(Dictionary.from_options(options), "dictionary", grid_bytes=0, light=True)
     workflow.connect([

@@ -13,11 +13,15 @@ import pytest
 
 from mri_pipelines import interfaces, spectrum
 from mri_pipelines.errors import InputError
+from mri_pipelines.io.acquisition.scan import Scan
 from mri_pipelines.io.acquisition.xps import write_xps
 from mri_pipelines.io.drsuite import mat_files as drsuite
 from mri_pipelines.io.drsuite.variables import Geometry
+from mri_pipelines.io.results.derivatives import Destination
+from mri_pipelines.workflows.spectrum.plan import plan_spectrum
 from mri_pipelines.xps import Xps
 from tests.scans import AFFINE, assert_same_maps, load, run, save
+from tests.spectrum.tissues import TUMOUR, WHITE_MATTER, attenuation, shells, true_maps
 
 PHANTOM = spectrum.phantom((14, 11, 4), snr=300)
 MASK = PHANTOM.mask & (np.arange(4) != 1)  # one slice is empty
@@ -65,10 +69,13 @@ def test_the_results_are_those_of_the_array_functions(finished):
     fit = spectrum.estimate(PHANTOM.data, DICTIONARY, spectrum.SpectrumOptions(offset=True), mask=good)
     maps = spectrum.component_maps(fit.spectra, spectrum.range_masks(AXIS_OBJECTS, [RANGES[0][5:], RANGES[1]]))
     residuals = PHANTOM.data - np.tensordot(fit.spectra, DICTIONARY, [(3, 4), (1, 2)]) - fit.offset[..., None]
+    moments = spectrum.moment_maps(fit.spectra, AXIS_OBJECTS)
     expected = {
         "label-slow_param-fraction": maps.fractions[..., 0],
         "label-2_param-sum": maps.sums[..., 1],
         "param-offset": fit.offset,
+        "param-meanT2": moments.means[..., 1],
+        "param-varianceD": moments.variances[..., 0],
         "param-residual": np.sqrt(np.mean(residuals**2, axis=-1)),
     }
     for name, values in expected.items():
@@ -92,8 +99,12 @@ def test_sidecars_and_the_report_say_what_was_done(finished):
     assert described["Sources"] == ["scan.nii.gz", "mask.nii.gz", "scan_xps.mat"]
     assert "hold NaN" in described["Warnings"][0]
     assert 0.3 < sidecar(finished, "*slow_param-sum*")["Extent"]["D (um2/ms)"][1] < 0.4
+    used = sidecar(finished, "*slow_param-fraction*")["Used"]
+    assert used["Axes"]["T2 (ms)"] == {"Range": [15, 1000], "Samples": 12, "Spacing": "log"}
+    assert used["Extent"]["T2 (ms)"] == [15, 1000]
     page = (finished / "scan_desc-spectrum_report.html").read_text()
     assert all(text in page for text in ("Mean spectrum", "Composite", "Component slow", "Convergence", "hold NaN"))
+    assert "33% of the mean spectrum lies in no component" in described["Warnings"][1]
 
 
 def test_the_saved_options_give_the_same_bits_in_chunks(inputs, finished, tmp_path):
@@ -105,6 +116,8 @@ def test_the_saved_options_give_the_same_bits_in_chunks(inputs, finished, tmp_pa
 def test_drsuites_files_and_saved_components_give_the_same_maps(inputs, finished, tmp_path, monkeypatch):
     monkeypatch.chdir(inputs)
     words = ("-m", "im_mask.mat", "--dictionary", "info.mat", "--offset", "--no-save-spectra")
+    (tmp_path / "saved.toml").write_text("[spectrum]\ninversion_efficiency = 1.0\n")  # as release 0.1 saved it
+    words += ("--config", tmp_path / "saved.toml")
     masks = ("--component-masks", "out/scan_desc-components_spectrum.mat")
     assert run("spectrum", "img.mat", "-o", tmp_path, *words, *masks, *QUICK) == 0
     np.testing.assert_array_equal(fractions(tmp_path), fractions(finished))
@@ -175,6 +188,46 @@ def test_bids_inversion_recovery_magnitudes_get_their_signs(dataset, tmp_path):
     assert "label-1_param-fraction" in (tmp_path / "out/group_summary.tsv").read_text()
 
 
+def test_a_perfusion_scan_of_trace_images_needs_no_directions(tmp_path):
+    bvals = np.array([0, 10, 20, 50, 100, 200, 400, 800])
+    signal = 200 * np.exp(-0.03 * bvals) + 800 * np.exp(-1e-3 * bvals)
+    scan = save(tmp_path / "dwi.nii", np.tile(signal, (3, 3, 1, 1)))
+    np.savetxt(tmp_path / "dwi.bval", bvals[None])
+    np.savetxt(tmp_path / "dwi.bvec", np.zeros((3, 8)))
+    assert run("spectrum", scan, "-o", tmp_path / "out", "--component", "D=6um2/ms..", *QUICK) == 0
+    np.testing.assert_allclose(fractions(tmp_path / "out"), 0.2, atol=0.005)
+    assert not sidecar(tmp_path / "out", "*fraction*")["Warnings"]
+
+
+def test_series_of_several_shapes_give_microscopic_anisotropy(tmp_path, capsys):
+    images = []
+    for name, b_delta in (("a", 1), ("b", -0.5)):
+        xps = shells({b_delta: (0, 250, 1000, 2000)})
+        signal = 500 * np.array([attenuation(xps, pools) for pools in (WHITE_MATTER, TUMOUR)])
+        images.append(save(tmp_path / f"{name}.nii", np.tile(signal, (3, 3, 1, 1))))
+        np.savetxt(tmp_path / f"{name}.bval", xps.bvals[None])
+        np.savetxt(tmp_path / f"{name}.bvec", xps.bvecs.T)
+    words = ("--b-delta", 1, -0.5, "--component", "sticks:shape=0.8..", "--chunks", 2)
+    assert run("spectrum", *images, "-o", tmp_path / "out", *words, *QUICK) == 0
+    assert not capsys.readouterr().err
+    ufa = load(tmp_path / "out", "*param-ufa_spectrummap.nii.gz")
+    np.testing.assert_allclose(ufa[..., 0], true_maps(WHITE_MATTER)["ufa"], atol=0.01)
+    assert ufa[..., 1].max() < 0.08
+    assert load(tmp_path / "out", "*sticks_param-fraction*.gz")[..., 1].max() < 0.01
+    page = next(tmp_path.glob("out/*.html")).read_text()
+    assert "Microscopic anisotropy" in page and "weighted by the size of each average" in page
+
+
+def test_the_real_liquid_crystal_is_made_of_sticks(reference, tmp_path, capsys):
+    images, mask = sorted((reference / "btensor").glob("crystal_*.nii.gz")), np.zeros((52, 52, 5))
+    mask[16:36, 16:36, 2] = 1
+    words = ("-m", save(tmp_path / "mask.nii", mask, nb.load(images[0]).affine))
+    assert run("spectrum", *images, "-o", tmp_path / "out", *words, *QUICK) == 0
+    assert "failed" not in capsys.readouterr().err
+    assert np.nanmedian(load(tmp_path / "out", "*param-ufa*.gz")) > 0.97
+    assert np.nanmedian(load(tmp_path / "out", "*param-meanD*.gz")) == pytest.approx(0.41, abs=0.03)
+
+
 def test_three_axes_from_signed_data_and_a_rerun_with_another_xps(tmp_path):
     b, te, ti = (grid.ravel() for grid in np.meshgrid([0, 1e9, 2e9], [0.02, 0.06, 0.15], [0.05, 0.7, 3]))
     scan = save(tmp_path / "scan.nii", np.tile(np.exp(-b * 1e-9 - te / 0.1) * (1 - 2 * np.exp(-ti)), (2, 1, 1, 1)))
@@ -195,12 +248,12 @@ def test_an_axis_that_cuts_off_a_peak_and_a_run_cut_short_are_told(inputs, tmp_p
 
 
 def test_a_series_with_another_gain_and_an_option_without_effect_are_told(inputs, finished, tmp_path, capsys):
-    assert "the fit misses" not in next(finished.glob("*.html")).read_text()
+    assert "checks failed" not in next(finished.glob("*.html")).read_text()
     scan = save(tmp_path / "scan.nii", PHANTOM.data * np.where(PHANTOM.xps.te == 0.055, 1.2, 1))
     words = ("--xps", inputs / "scan_xps.mat", "--axis", *AXES, "--beta", 2)
     assert run("spectrum", scan, "-o", tmp_path / "out", *words, *QUICK) == 0
     for told in (capsys.readouterr().err, next(tmp_path.glob("out/*.html")).read_text()):
-        assert "the fit misses measurement 16 " in told and "makes no use of beta" in told
+        assert "That is measurement 17." in told and "makes no use of --beta" in told
 
 
 @pytest.mark.parametrize(
@@ -231,10 +284,15 @@ def test_bad_input_gets_one_message_and_writes_nothing(inputs, finished, tmp_pat
     assert not list(tmp_path.glob("out/[!.]*"))
 
 
-def test_a_problem_too_large_for_the_memory_granted_is_refused_with_its_size(inputs, tmp_path, monkeypatch, capsys):
+def test_memory_is_judged_where_the_fit_runs_and_not_where_it_is_planned(inputs, tmp_path, monkeypatch):
     monkeypatch.setenv("SLURM_MEM_PER_NODE", "50")
-    assert run("spectrum", inputs / "scan.nii.gz", "-o", tmp_path, "--axis", "D:200", "T2:200", "--nprocs", 1) == 2
-    assert "40,000 points in 616 voxels, up to 154 in a slice, need 0.1 GB" in capsys.readouterr().err
+    monkeypatch.chdir(tmp_path)
+    axes = ["D:200", "T2:200"]
+    plan = plan_spectrum(Scan((inputs / "scan.nii.gz",)), {"axis": axes}, Destination(tmp_path, "scan"))
+    assert plan.workflow.get_node("spectrum").mem_gb > 0.55
+    dictionary = interfaces.Dictionary(xps_file=inputs / "scan_xps.mat", axis=axes).run().outputs.dictionary_file
+    with pytest.raises(InputError, match=r"40,000 points in 616 voxels, up to 154 in a slice, need 0\.1 GB"):
+        interfaces.Spectrum(in_file=inputs / "scan.nii.gz", dictionary_file=dictionary).run()
 
 
 def test_phase_images_are_refused(tmp_path, capsys):

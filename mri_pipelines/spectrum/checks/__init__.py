@@ -1,0 +1,1 @@
+"""The checks by which a run judges its acquisition, its volumes and its fit."""
