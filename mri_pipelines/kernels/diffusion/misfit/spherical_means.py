@@ -177,7 +177,7 @@ def _hidden_descent(left: _Point, right: _Point) -> float:
     return share if bend > 0 and 0 < share < 1 and bend * share**2 > 0.5 * left.slope else 0.0
 
 
-@kernel(allocates=False)
+@kernel(inline=True, allocates=False)
 def _at_excess(problem: Problem, excess: float, shells: _Shells) -> _Point:
     """Return the best λ⊥ for one δ, and the slope of its cost along δ.
 
