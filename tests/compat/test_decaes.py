@@ -298,3 +298,18 @@ def test_advice_from_the_fit_names_flags_that_exist(folder, capsys, monkeypatch)
     assert decaes(f"scan.nii {FLAGS}") == 0
     advice = "Try --Reg chi2, --SPWin 0 0.04, a --mask, --B1map or mri-pipelines t2 --dropped-echoes 1."
     assert advice in capsys.readouterr().err and advice in (folder / "scan.log").read_text()
+
+
+def test_no_voxel_above_the_threshold_gives_a_warning_and_maps_of_nan(capsys):
+    assert decaes(f"scan.nii {FLAGS} --Threshold 1e12") == 0
+    assert "No voxel was fitted" in capsys.readouterr().err and np.isnan(results("scan")["sfr"]).all()
+
+
+def test_a_window_that_misses_the_myelin_water_is_noticed(folder, capsys):
+    times, random = 0.01 * np.arange(1, 33), np.random.default_rng(0)
+    save(
+        folder / "late.nii",
+        200 * np.exp(-times / 0.032) + 800 * np.exp(-times / 0.09) + random.normal(size=(8, 8, 8, 32)),
+    )
+    assert decaes(f"late.nii {FLAGS} --nT2 40") == 0
+    assert re.search("t2-beyond-window.*--SPWin 0 0.04 and --Reg chi2", capsys.readouterr().err)

@@ -25,6 +25,9 @@ from mri_pipelines.io.atomic import Staging, check_outputs, staged_files
 from mri_pipelines.io.images.base import positions_of
 from mri_pipelines.io.images.reading import files_of
 from mri_pipelines.t2.echo_model.options import LEAST_ECHOES
+from mri_pipelines.t2.methods.distribution.checks import judge_windows
+from mri_pipelines.t2.methods.distribution.parts import divide_distributions
+from mri_pipelines.t2.sample import TissueSample
 from mri_pipelines.voxels import Status
 
 _log = logging.getLogger("mri_pipelines")
@@ -97,17 +100,24 @@ class Job:
         _log.info("mri-pipelines %s: %s, %s", __version__, self.source, " × ".join(map(str, image.shape)))
         _log.debug("%s", task.as_flags())
         placement, rows = self._read(image)
-        fit = parts = None
-        if task.t2map:
-            b1 = read_angles(self.b1, image.grid).ravel("F")[placement.positions] if self.b1 else None
-            fit = t2.t2map(rows, task.t2map, b1=b1, threads=threads)
-            rows, counts = fit.distribution, np.bincount(fit.status, minlength=len(Status))
-            _log.info(
-                "%d voxels were fitted in %.1f s; %d had bad data, and %d did not converge.",
-                counts[Status.FITTED], time.monotonic() - start, counts[Status.BAD_DATA], counts[Status.NOT_CONVERGED],
-            )  # fmt: skip
-        if task.t2part:
-            parts = t2.t2part(rows, task.t2_range, task.t2part, threads=threads)
+        if not task.t2map:
+            assert task.t2part is not None
+            return Results(placement, None, t2.t2part(rows, task.t2_range, task.t2part, threads=threads))
+        b1 = read_angles(self.b1, image.grid).ravel("F")[placement.positions] if self.b1 else None
+        fit = t2.t2map(rows, task.t2map, b1=b1, threads=threads)
+        counts = np.bincount(fit.status, minlength=len(Status))
+        _log.info(
+            "%d voxels were fitted in %.1f s; %d had bad data, and %d did not converge.",
+            counts[Status.FITTED], time.monotonic() - start, counts[Status.BAD_DATA], counts[Status.NOT_CONVERGED],
+        )  # fmt: skip
+        if not task.t2part:
+            return Results(placement, fit, None)
+        parts = divide_distributions(fit.distribution, task.t2_range, task.t2part, threads=threads)
+        # With the decays at hand, the windows can be judged more surely than `t2.t2part` does.
+        sample = TissueSample(
+            np.ones(len(rows), bool), rows.__getitem__, None if b1 is None else b1.__getitem__, task.t2map
+        )
+        judge_windows(fit.distribution[sample.voxels], fit.t2_times, task.t2part, sample)
         return Results(placement, fit, parts)
 
     def _read(self, image: InputImage) -> tuple[Placement, NDArray[Any]]:
