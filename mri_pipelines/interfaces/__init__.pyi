@@ -11,6 +11,7 @@ from .diffusion.odf import ConvertOdf as ConvertOdf
 from .diffusion.qti import Qti as Qti
 from .diffusion.tensor import DTI as DTI
 from .preprocessing.denoising import Denoise as Denoise
+from .preprocessing.gibbs import Degibbs as Degibbs
 from .preprocessing.masks import BrainMask as BrainMask
 from .spectrum.components import ComponentMaps as ComponentMaps
 from .spectrum.fit import Spectrum as Spectrum

@@ -35,7 +35,18 @@ Source = tuple[Node, str]
 class ScanSize:
     """The size of a scan, from which each node's ``mem_gb`` follows. The default is a whole brain's.
 
-    ``held_bytes`` is what reading it takes beyond a volume: formats other than NIfTI are read whole.
+    Attributes
+    ----------
+    grid_voxels, masked_voxels
+        The voxels of one volume, and those of them that are fitted.
+    volumes
+        Its echoes or diffusion encodings.
+    value_bytes
+        4, or 8 if its values need double precision.
+    held_bytes
+        What reading it takes beyond a volume: formats other than NIfTI are read whole.
+    slice_voxels
+        The voxels of one slice; by default as many as if the grid were a cube.
     """
 
     grid_voxels: int = 4_000_000
@@ -43,6 +54,13 @@ class ScanSize:
     volumes: int = 100
     value_bytes: int = 4
     held_bytes: int = 0
+    slice_voxels: int | None = None
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """A grid of about this size, with square slices."""
+        width = round(self.slice_voxels**0.5 if self.slice_voxels else self.grid_voxels ** (1 / 3))
+        return width, width, max(self.grid_voxels // width**2, 1)
 
 
 @dataclass(frozen=True)

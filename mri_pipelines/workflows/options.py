@@ -23,3 +23,11 @@ class MaskOptions(Options):
         chosen = [name for name in ("auto_mask", *FOR_GIVEN_MASKS) if getattr(self, name)]
         if len(chosen) > 1:
             raise InputError(f"`{chosen[0]}` and `{chosen[1]}` are two ways to come by the mask. Choose either.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class PreprocessingOptions(MaskOptions):
+    """What is done to the scan before it is fitted. Both steps need images as the scanner made them, not resampled."""
+
+    denoise: bool = option("first remove noise by MP-PCA, and map its level; not for resampled images", default=False)
+    degibbs: bool = option("first remove Gibbs ringing within the slices; not for resampled images", default=False)

@@ -54,7 +54,8 @@ def measure_scan(
         masked = _expected_voxels(series, mask_volume)
     whole = [image for image in series.images if not isinstance(image, NiftiImage)]
     held = sum(2 * image.grid.size * image.n_volumes * image.dtype.itemsize for image in whole)
-    return ScanSize(series.grid.size, masked, series.n_volumes, series.dtype.itemsize, held)
+    width, height, _ = series.grid.shape
+    return ScanSize(series.grid.size, masked, series.n_volumes, series.dtype.itemsize, held, width * height)
 
 
 def given_mask(series: Series, mask: PathLike | None, options: MaskOptions) -> NDArray[np.bool_]:

@@ -20,6 +20,7 @@ class _DenoiseInputSpec(SeriesInputSpec, MaskedInputSpec):
     baselines = traits.List(
         traits.Range(low=0), desc="volumes in which a usable voxel has signal, such as those at b = 0; by default any"
     )
+    suffix = traits.Enum("dwimap", "T2fit", "spectrummap", usedefault=True, desc="the end of the noise map's name")
 
 
 class _DenoiseOutputSpec(TraitedSpec):
@@ -78,7 +79,8 @@ class Denoise(Interface):
 
         # Only now are the warnings and checks known, which a header passes on.
         trait, out_file = self.output_spec.class_traits()["noise"], self._folder / "denoised.nii"
-        self._results = {"out_file": str(out_file), "noise": str(self._folder / f"{trait.image_name}.nii.gz")}
+        name = trait.image_name.replace("dwimap", self.inputs.suffix)
+        self._results = {"out_file": str(out_file), "noise": str(self._folder / f"{name}.nii.gz")}
         volumes = map(copy.mapped, range(count))
         write_volumes(out_file, volumes, grid, count, dtype=series.dtype, metadata=self._metadata())
         copy.path.unlink()
