@@ -17,6 +17,7 @@ from .spectrum.components import ComponentMaps as ComponentMaps
 from .spectrum.fit import Spectrum as Spectrum
 from .spectrum.inputs import Dictionary as Dictionary
 from .spectrum.inputs import Measurements as Measurements
+from .spectrum.moments import SpectrumMoments as SpectrumMoments
 from .t2.distribution import T2Map as T2Map
 from .t2.distribution import T2Part as T2Part
 from .t2.posterior import T2Posterior as T2Posterior
