@@ -1,11 +1,13 @@
 """The output as a BIDS derivative dataset: its description, and the record of what made each result."""
 
 import functools
+import glob
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 from mri_pipelines import __version__
 from mri_pipelines.bids.discovery import Job
@@ -14,15 +16,17 @@ from mri_pipelines.errors import InputError
 from mri_pipelines.io.atomic import check_writable, staged_files
 from mri_pipelines.io.digests import code_version, file_digest
 from mri_pipelines.io.results.settings import format_settings
-from mri_pipelines.io.text.reading import read_json
+from mri_pipelines.io.text.reading import read_json, read_text
 from mri_pipelines.options import Settings
 
 RECORD_FORMAT_VERSION = 1
+ALIGNMENT_STEP = "alignment"
 _NAME = "mri-pipelines"
 #: What BIDS 1.11 has no name for. ``dwimap`` is from the draft for diffusion models.
 _IGNORED = """*.html
 *.toml
 /group_summary.*
+/group_tables
 figures
 log
 *_IEWFmap.*
@@ -30,6 +34,7 @@ log
 *_dwimap.*
 *_spectrum.*
 *_spectrummap.*
+*_xfm.*
 """
 _README = f"""# {_NAME} derivatives
 
@@ -64,28 +69,49 @@ def describe_dataset(output: Path, datasets: Sequence[tuple[str, Path]]) -> None
     }
     with staged_files() as staging:
         staging.path_for(path).write_text(json.dumps(description, indent=2) + "\n")
-        staging.path_for(output / ".bidsignore").write_text(_IGNORED)
+        staging.path_for(output / ".bidsignore").write_text(ignore_list(output))
         if not (output / "README.md").exists():
             staging.path_for(output / "README.md").write_text(_README)
 
 
-class Record:
-    """The provenance of one job's results. While it still holds, the job need not run again."""
+def ignore_list(output: Path) -> str:
+    """Return the text of the output's ``.bidsignore``: our patterns, and any that a user has added."""
+    path = output / ".bidsignore"
+    lines = [*_IGNORED.splitlines(), *(read_text(path).splitlines() if path.exists() else ())]
+    return "".join(f"{line}\n" for line in dict.fromkeys(lines))
 
-    def __init__(self, output: Path, job: Job, settings: Settings) -> None:
-        self._output, self._job, self._settings = output, job, settings
-        self._path = output / job.folder.parts[0] / "log" / f"{job.prefix}_{job.folder.name}_{job.pipeline}.json"
+
+def linked_datasets(output: Path) -> list[Path]:
+    """Return the roots of the datasets from which the output was made, as they were then."""
+    path = output / "dataset_description.json"
+    links = read_json(path).get("DatasetLinks", {}) if path.exists() else {}
+    return [Path(unquote(uri.removeprefix("file://"))) for uri in links.values() if str(uri).startswith("file:///")]
+
+
+class Record:
+    """The provenance of one job's results. While it still holds, the job need not run again.
+
+    A ``step`` before or after the fit has a record of its own, and ``inputs`` of its own.
+    """
+
+    def __init__(
+        self, output: Path, job: Job, settings: Settings, *, step: str = "", inputs: Sequence[Path] = ()
+    ) -> None:
+        self._output, self._job, self._settings, self._inputs = output, job, settings, inputs or job.scan.files
+        self.pipeline = f"{job.pipeline}_{step}" if step else job.pipeline
+        self.name = f"{job.prefix}_{job.folder.name}_{self.pipeline}"
+        self._path = output / job.folder.parts[0] / "log" / f"{self.name}.json"
 
     @functools.cached_property
     def _cause(self) -> dict[str, Any]:
         job = self._job
         return {
             "FormatVersion": RECORD_FORMAT_VERSION,
-            "Pipeline": job.pipeline,
+            "Pipeline": self.pipeline,
             "Scan": job.prefix,
             "Code": code_version(),
             "Options": format_settings({job.pipeline: dict(sorted(self._settings.items()))}),
-            "Inputs": {path.name: file_digest(path) for path in job.scan.files},
+            "Inputs": {path.name: file_digest(path) for path in self._inputs},
             "Metadata": json.dumps(job.scan.sidecars, sort_keys=True),
         }
 
@@ -96,6 +122,21 @@ class Record:
             same = all(saved[key] == value for key, value in self._cause.items())
             return same and all(file_digest(self._output / name) == digest for name, digest in saved["Results"].items())
         return False
+
+    def results(self, ending: str) -> list[Path]:
+        """Return the recorded results whose names have this ending."""
+        return [self._output / name for name in read_json(self._path)["Results"] if name.endswith(ending)]
+
+    def outdated_spaces(self) -> list[str]:
+        """Return the spaces whose recorded maps were resampled from other results than the present ones."""
+        digests = {Path(name).name: digest for name, digest in read_json(self._path)["Results"].items()}
+        records = map(read_json, sorted(self._path.parent.glob(f"{glob.escape(self.name)}_space-*.json")))
+        return [
+            record["Pipeline"].partition("_")[2]
+            for record in records
+            if any(digests.get(name, digest) != digest for name, digest in record["Inputs"].items())
+            and any((self._output / name).exists() for name in record["Results"])
+        ]
 
     def failed_checks(self) -> list[str]:
         """Return the names of the checks that the recorded results have failed."""

@@ -1,59 +1,103 @@
-"""The group level: one table of every map's summary values, and a page that shows who stands out."""
+"""The group level: tables of every map's summary values, and a page that shows who stands out."""
 
 import dataclasses
 import json
-import re
+import tomllib
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import astuple, fields
 from pathlib import Path
 from typing import Any
 
-from mri_pipelines import __version__
+from mri_pipelines.bids.anatomy import Anatomy, find_anatomies
 from mri_pipelines.bids.comparability import mark_variants, used_values, warn_of_mixed_options
-from mri_pipelines.bids.derivative import failed_checks, read_records
+from mri_pipelines.bids.derivative import ALIGNMENT_STEP, failed_checks, ignore_list, linked_datasets, read_records
 from mri_pipelines.bids.layout import BidsFile, Dataset
 from mri_pipelines.bids.regions import LabelImages
+from mri_pipelines.bids.routes import Alignment, Routes
 from mri_pipelines.bids.selection import Selection
+from mri_pipelines.bids.tables import long_table, wide_tables
+from mri_pipelines.checks import announce, collect_verdicts, distinct
 from mri_pipelines.errors import InputError, collect_warnings, warn
 from mri_pipelines.io.atomic import staged_files
 from mri_pipelines.io.digests import file_digest
 from mri_pipelines.io.images.base import positions_of
+from mri_pipelines.io.images.grid import Grid
 from mri_pipelines.io.images.nifti import NiftiImage
-from mri_pipelines.io.results.derivatives import SIDECAR_FORMAT_VERSION
 from mri_pipelines.reports.group import Summary, group_report, mark_outliers, summarise
 from mri_pipelines.reports.page import write_report
 from mri_pipelines.voxels import Status
+from mri_pipelines.workflows.pipelines import PIPELINE_OPTIONS
 
-_STEM = "group_summary"
+_STEM, _WIDE_FOLDER = "group_summary", "group_tables"
+_HOW_LABELS_REACH = (
+    "Labels must lie on a scan's grid, unless the participant level was run with --register; then they may also be "
+    "in the T1w space of the sub- in their name, or in the template that its tpl- or space- names."
+)
+_Record = Mapping[str, Any]
 
 
-def run_group(output: Path, labels: Sequence[str], selection: Selection, label_images: Sequence[Path]) -> Path:
-    """Summarise the results of ``labels`` (or of all participants) in ``output``, and return the page's path."""
-    atlases = LabelImages(label_images)
+def run_group(
+    output: Path,
+    labels: Sequence[str],
+    selection: Selection,
+    label_images: Sequence[Path],
+    datasets: Sequence[Dataset] = (),
+) -> Path:
+    """Summarise the results of ``labels`` (or of all participants) in ``output``, and return the page's path.
+
+    T1w images and transforms are sought in ``datasets``, in those of ``label_images``, and in those linked to.
+    """
+    atlases = LabelImages(label_images) if label_images else None
     found = {label: read_records(output, label) for label in labels or _participants(output)}
     if not any(found.values()) or (labels and not all(found.values())):
         lacking = " for " + ", ".join(f"sub-{label}" for label in labels if not found[label]) if labels else ""
         raise InputError(f"{output} has no results{lacking}. Run the participant level into it first.")
+    roots = [*(dataset.root for dataset in datasets), *linked_datasets(output), *map(_dataset_of, label_images)]
+    datasets = [Dataset(root) for root in dict.fromkeys(root.resolve() for root in roots) if root.is_dir()]
     summaries: list[tuple[Summary, Mapping[str, Any]]] = []
     chosen = []
     with collect_warnings() as notes:
-        for record in (record for records in found.values() for record in records):
-            scan = BidsFile.parse(output, Path(f"{record['Scan']}_scan"))
-            if record["Pipeline"] in selection.pipelines and selection.has_session(scan):
-                summaries += _summaries(output, record, scan, atlases, bool(label_images))
-                chosen.append(record)
+        for label, records in found.items():
+            results = _Results(output, records, find_anatomies(label, datasets) if atlases else [])
+            for record in records:
+                if record["Pipeline"] in selection.pipelines and selection.has_session(_scan_of(output, record)):
+                    summaries += results.summaries(record, atlases)
+                    chosen.append(record)
         warn_of_mixed_options(chosen)
         rows = mark_variants([row for row, _ in summaries], [used for _, used in summaries])
+        if atlases:
+            atlases.warn_of_unused()
     if not rows:
         raise InputError(f"{output} has no results of the chosen sessions and pipelines. Choose others.")
-    if label_images and all(row.region == "mask" for row in rows):
-        raise InputError(f"No label image of {label_images[0]} lies on the grid of any scan. Resample them first.")
-    rows = mark_outliers(rows)
-    with staged_files(owner="group") as staging:
-        staging.path_for(output / f"{_STEM}.tsv").write_text(_tsv(rows), encoding="utf-8", errors="replace")
-        staging.path_for(output / f"{_STEM}.json").write_text(json.dumps(_column_sidecar(), indent=2) + "\n")
-        write_report(staging.path_for(output / f"{_STEM}.html"), dataclasses.replace(group_report(rows), notes=notes))
+    if atlases and all(row.region == "mask" for row in rows):
+        raise InputError(f"No label image of {label_images[0]} reaches any scan. {_HOW_LABELS_REACH}")
+    _write(output, mark_outliers(rows), notes)
     return output / f"{_STEM}.html"
+
+
+def _write(output: Path, rows: Sequence[Summary], notes: Sequence[str]) -> None:
+    tables = {output / _STEM: long_table(rows)}
+    tables |= {output / _WIDE_FOLDER / name: table for name, table in wide_tables(rows).items()}
+    with staged_files(owner="group") as staging:
+        for stem, (text, sidecar) in tables.items():
+            staging.path_for(f"{stem}.tsv").write_text(text, encoding="utf-8", errors="replace")
+            staging.path_for(f"{stem}.json").write_text(json.dumps(sidecar, indent=2) + "\n")
+        write_report(staging.path_for(output / f"{_STEM}.html"), dataclasses.replace(group_report(rows), notes=notes))
+        staging.path_for(output / ".bidsignore").write_text(ignore_list(output))
+    # A table of an earlier run, over other participants, must not pass for one of this run. A user's files stay.
+    for sidecar_path in (output / _WIDE_FOLDER).glob("*.json"):
+        if sidecar_path.with_suffix("") not in tables and b'"mri-pipelines"' in sidecar_path.read_bytes():
+            sidecar_path.with_suffix(".tsv").unlink(missing_ok=True)
+            sidecar_path.unlink()
+
+
+def _dataset_of(labels: Path) -> Path:
+    """Return the top of the dataset in which label images lie, as far as their path shows it."""
+    folders = (labels.absolute(), *labels.absolute().parents[:3])
+    return next((folder.parent for folder in folders if folder.name.startswith("sub-") and folder.is_dir()), labels)
+
+
+def _scan_of(output: Path, record: _Record) -> BidsFile:
+    return BidsFile.parse(output, Path(f"{record['Scan']}_scan"))
 
 
 def _participants(output: Path) -> list[str]:
@@ -76,56 +120,88 @@ def _recorded_maps(output: Path, record: Mapping[str, Any]) -> list[NiftiImage]:
     return maps
 
 
-def _summaries(
-    output: Path, record: Mapping[str, Any], scan: BidsFile, atlases: LabelImages, labelled: bool
-) -> Iterator[tuple[Summary, Mapping[str, Any]]]:
-    """Yield a job's rows of the table, each with the values that its map was made with."""
-    images = _recorded_maps(output, record)
-    status = next((image for image in images if image.metadata["Description"].startswith("status")), None)
-    if status is None:
-        warn(f"{record['Scan']} ({record['Pipeline']}) is left out, as its status image is. Run it again.")
-        return
-    inside = status.read() != Status.OUTSIDE_MASK
-    regions = {name: voxels[inside.ravel("F")[voxels]] for name, voxels in atlases.regions(scan, status.grid).items()}
-    if labelled and not regions:
-        warn(f"No label image lies on the grid of {record['Scan']} ({record['Pipeline']}), so it has only the mask.")
-    shared = len(scan.stem(without=["desc"])) + 1
-    failures = " ".join(failed_checks(output, record)) or None
-    for image in images:
-        if image.metadata["Units"] == "label":
-            continue
-        values = image.rows()[:, 0]
-        for region, voxels in {"mask": positions_of(inside), **regions}.items():
-            summary = summarise(
-                values[voxels],
-                participant_id=f"sub-{scan.entities['sub']}",
-                session_id=f"ses-{scan.entities['ses']}" if "ses" in scan.entities else None,
-                scan=record["Scan"],
-                protocol="_".join(filter(None, [image.path.parent.name, scan.stem(without=("sub", "ses", "run"))])),
-                pipeline=record["Pipeline"],
-                map=image.path.name[shared:].removesuffix(".nii.gz"),
-                units=image.metadata["Units"],
-                region=region,
-                failed_checks=failures,
-            )
-            yield summary, used_values(image.metadata)
+def _is_status(image: NiftiImage) -> bool:
+    return bool(image.metadata["Description"].startswith("status"))
 
 
-def _tsv(rows: Sequence[Summary]) -> str:
-    lines = [[column.name for column in fields(Summary)], *(map(_tsv_cell, astuple(row)) for row in rows)]
-    return "".join("\t".join(line) + "\n" for line in lines)
+@dataclasses.dataclass(frozen=True)
+class _Results:
+    """One participant's records, and T1w images."""
+
+    output: Path
+    records: Sequence[_Record]
+    anatomies: Sequence[Anatomy]
+
+    def summaries(self, record: _Record, atlases: LabelImages | None) -> Iterator[tuple[Summary, Mapping[str, Any]]]:
+        """Yield a job's rows of the table, each with the values that its map was made with."""
+        scan, images = _scan_of(self.output, record), _recorded_maps(self.output, record)
+        status = next(filter(_is_status, images), None)
+        if status is None:
+            warn(f"{record['Scan']} ({record['Pipeline']}) is left out, as its status image is. Run it again.")
+            return
+        inside = status.read() != Status.OUTSIDE_MASK
+        step = self._alignment_record(record)
+        failures = failed_checks(self.output, record) + (failed_checks(self.output, step) if step else [])
+        regions = {"mask": positions_of(inside)}
+        if atlases:
+            routes = Routes(scan, status.grid, self._alignment(step), self.anatomies, self._grids())
+            with collect_verdicts() as verdicts:
+                labelled = atlases.regions(scan, status.grid, routes)
+            announce(distinct(verdicts))
+            failures += [verdict.check.name for verdict in distinct(verdicts) if verdict.failed]
+            regions |= {name: voxels[inside.ravel("F")[voxels]] for name, voxels in labelled.items()}
+            if not labelled:
+                warn(f"No label image reaches {record['Scan']} ({record['Pipeline']}). {_HOW_LABELS_REACH}")
+        shared = len(scan.stem(without=["desc"])) + 1
+        for image in images:
+            if image.metadata["Units"] == "label":
+                continue
+            values = image.rows()[:, 0]
+            for region, voxels in regions.items():
+                summary = summarise(
+                    values[voxels],
+                    participant_id=f"sub-{scan.entities['sub']}",
+                    session_id=f"ses-{scan.entities['ses']}" if "ses" in scan.entities else None,
+                    scan=record["Scan"],
+                    protocol="_".join(filter(None, [image.path.parent.name, scan.stem(without=("sub", "ses", "run"))])),
+                    pipeline=record["Pipeline"],
+                    map=image.path.name[shared:].removesuffix(".nii.gz"),
+                    units=image.metadata["Units"],
+                    region=region,
+                    failed_checks=" ".join(failures) or None,
+                )
+                yield summary, used_values(image.metadata)
+
+    def _alignment_record(self, fit: _Record) -> _Record | None:
+        """Return the record of a fit's alignment, unless that was of other images or its transform has changed."""
+        for record in self.records:
+            if (record["Scan"], record["Pipeline"]) == (fit["Scan"], f"{fit['Pipeline']}_{ALIGNMENT_STEP}"):
+                # The first input of each is the scan. The same name may be that of a scan in another folder.
+                name, digest = next(iter(record["Inputs"].items()))
+                if name not in fit["Inputs"]:
+                    continue
+                transform = _transform_of(record)
+                whole = (self.output / transform).exists() and file_digest(self.output / transform) == record[
+                    "Results"
+                ][transform]
+                if whole and fit["Inputs"][name] == digest:
+                    return record
+                warn(f"{fit['Scan']} or its transform has changed since it was aligned. Run it again with --register.")
+        return None
+
+    def _alignment(self, record: _Record | None) -> Alignment | None:
+        if record is None:
+            return None
+        (settings,) = (table for table in tomllib.loads(record["Options"]).values() if isinstance(table, dict))
+        anatomy = BidsFile.parse(self.output, Path(settings["anatomy"]))
+        return Alignment(self.output / _transform_of(record), anatomy, record["Inputs"][anatomy.path.name])
+
+    def _grids(self) -> list[Grid]:
+        """Return the grids of all the participant's scans."""
+        fits = (record for record in self.records if record["Pipeline"] in PIPELINE_OPTIONS)
+        statuses = (self.output / name for fit in fits for name in fit["Results"] if "_param-status_" in name)
+        return [NiftiImage(path).grid for path in statuses if path.name.endswith(".nii.gz") and path.exists()]
 
 
-def _tsv_cell(value: Any) -> str:
-    if isinstance(value, str):
-        # A spreadsheet would evaluate text that starts like a formula, and a quote would swallow the next cells.
-        return re.sub(r'^(?=[=+\-@"])', "'", re.sub(r"[\t\r\n]", " ", value))
-    if isinstance(value, bool):
-        return str(value).lower()
-    return "n/a" if value is None else f"{value:.7g}" if isinstance(value, float) else str(value)
-
-
-def _column_sidecar() -> dict[str, Any]:
-    columns = {column.name: {"Description": column.metadata["meaning"]} for column in fields(Summary)}
-    made_by = [{"Name": "mri-pipelines", "Version": __version__}]
-    return columns | {"GeneratedBy": made_by, "FormatVersion": SIDECAR_FORMAT_VERSION}
+def _transform_of(record: _Record) -> str:
+    return str(next(name for name in record["Results"] if name.endswith("_xfm.txt")))

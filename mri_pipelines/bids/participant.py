@@ -2,16 +2,19 @@
 
 import logging
 import re
+import warnings
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
+from mri_pipelines.bids.anatomy import anatomy_for, find_anatomies
 from mri_pipelines.bids.derivative import Record, check_output_folder, describe_dataset, read_records
 from mri_pipelines.bids.discovery import SUFFIXES, Job, Participant
-from mri_pipelines.bids.layout import Dataset
+from mri_pipelines.bids.layout import BidsFile, Dataset
 from mri_pipelines.bids.selection import Selection
+from mri_pipelines.bids.spaces import OutputSpace, Registration
 from mri_pipelines.errors import InputError, RunError, warn
 from mri_pipelines.execution import RunOptions, run_workflow
 from mri_pipelines.flags import as_flags, flag_of, naming_flags
@@ -55,6 +58,8 @@ class Study:
     selection: Selection
     settings: Mapping[str, Settings]
     run: RunOptions
+    register: bool = False
+    spaces: Sequence[OutputSpace] = ()
 
     @property
     def links(self) -> tuple[tuple[str, Path], ...]:
@@ -95,23 +100,20 @@ class Study:
     def _attempt(self, job: Job, earlier: Sequence[Outcome], *, dry: bool) -> Outcome:
         if job.skipped or job.fault:
             return Outcome(job, "skipped" if job.skipped else "refused", job.skipped or job.fault)
-        plan = None
+        accepted = False
         try:
+            if self.register:
+                with warnings.catch_warnings(record=True):  # the plan that is run will repeat them
+                    self._plan(job)
+                accepted = True
+                return self._fit_registered(job, dry=dry)
             plan = self._plan(job)
-            record = Record(self.output, job, _with_defaults(job.pipeline, self._settings_of(job)))
-            if record.holds():
-                return _finished(job, "up to date", record)
-            if dry:
-                return Outcome(job, "planned", "; ".join([_inputs_of(job), *plan.destination.notes]))
-            _log.info("%s %s: running on %s", job.prefix, job.pipeline, _inputs_of(job))
-            describe_dataset(self.output, self.links)
-            name = f"{job.prefix}_{job.folder.name}_{job.pipeline}"
-            with record.saving() as results:
-                results += run_workflow(plan.workflow, self.run, name=name, beside=self.output)
-            return _finished(job, "done", record)
+            accepted = True
+            state, record = self._fit(job, plan, dry=dry)
+            return _outcome(job, plan, state, [record])
         except InputError as error:
             message = _with_prefixed_flags(str(error), job.pipeline)
-            if job.optional and plan is None and not _declined_before(job, earlier):
+            if job.optional and not accepted and not _declined_before(job, earlier):
                 return Outcome(job, "skipped", message.removeprefix(f"{job.scan.images[0]}: "))
             return Outcome(job, "refused", message)
         except (RunError, OSError, MemoryError) as error:
@@ -119,6 +121,37 @@ class Study:
         except Exception as error:  # a defect of ours, which must not cost the rest of the study
             _log.exception("%s %s met an unexpected error.", job.prefix, job.pipeline)
             return Outcome(job, "failed", f"{type(error).__name__}: {error}")
+
+    def _fit(self, job: Job, plan: Plan, *, dry: bool) -> tuple[State, Record]:
+        record = Record(self.output, job, _with_defaults(job.pipeline, self._settings_of(job)))
+        if record.holds():
+            return "up to date", record
+        if dry:
+            return "planned", record
+        _log.info("%s %s: running on %s", job.prefix, job.pipeline, _inputs_of(job))
+        describe_dataset(self.output, self.links)
+        with record.saving() as results:
+            results += run_workflow(plan.workflow, self.run, name=record.name, beside=self.output)
+        return "done", record
+
+    def _fit_registered(self, job: Job, *, dry: bool) -> Outcome:
+        """Align a scan, fit it within the anatomy's mask if it has none, and write its maps in the chosen spaces."""
+        datasets, first = [self.dataset, *self.derivatives], job.scan.images[0]
+        scan = BidsFile.parse(first.parents[len(job.folder.parts)], first)
+        anatomy = anatomy_for(scan, find_anatomies(scan.entities["sub"], datasets))
+        registration = Registration(job, scan, anatomy, self.spaces, self.output, self._destination(job))
+        if outdated := not registration.alignment.holds():
+            if dry:
+                return Outcome(job, "planned", "; ".join([_inputs_of(job), str(registration), *job.notes]))
+            _log.info("%s %s: aligning to %s", job.prefix, job.pipeline, anatomy.image.path.name)
+            describe_dataset(self.output, self.links)
+            registration.align(self.run)
+        job = registration.masked_job()
+        plan = self._plan(job)
+        state, record = self._fit(job, plan, dry=dry)
+        if state != "planned" and (registration.resample(record, self.run, dry=dry) or outdated):
+            state = "planned" if dry else "done"
+        return _outcome(job, plan, state, [record, registration.alignment])
 
     def _settings_of(self, job: Job) -> Settings:
         settings = self.settings[job.pipeline]
@@ -128,12 +161,15 @@ class Study:
     def _plan(self, job: Job) -> Plan:
         for note in job.notes:
             warn(note)
+        plan, destination = planner(job.pipeline), self._destination(job)
+        return plan(job.scan, self._settings_of(job), destination, chunks=self.run.chunks, threads=self.run.threads)
+
+    def _destination(self, job: Job) -> Destination:
         figures = self.output / job.folder.parts[0] / "figures" / job.folder.name
         # A spectrum's scan can have the entities of a MESE or dwi scan in its folder, and another grid.
         mask_label = "spectrum" if job.pipeline == "spectrum" else "brain"
-        destination = Destination(self.output / job.folder, job.prefix, (), job.notes, self.links, figures, mask_label)
-        plan = planner(job.pipeline)
-        return plan(job.scan, self._settings_of(job), destination, chunks=self.run.chunks, threads=self.run.threads)
+        links = (*self.links, ("", self.output))  # a BIDS URI without a name is one within the dataset itself
+        return Destination(self.output / job.folder, job.prefix, (), job.notes, links, figures, mask_label)
 
     def write_summary(self, label: str, outcomes: Sequence[Outcome]) -> Path | None:
         """Write a participant's options and report, and return the report's path; nothing if there are no results."""
@@ -160,8 +196,12 @@ class Study:
             path.write_text(format_settings(tables), encoding="utf-8")
 
 
-def _finished(job: Job, state: State, record: Record) -> Outcome:
-    failures = record.failed_checks()
+def _outcome(job: Job, plan: Plan, state: State, records: Sequence[Record]) -> Outcome:
+    if state == "planned":
+        return Outcome(job, state, "; ".join([_inputs_of(job), *plan.destination.notes]))
+    for space in records[0].outdated_spaces():
+        warn(f"The maps of {job.prefix} in {space} are of an earlier fit. Name that in --output-spaces to renew them.")
+    failures = [name for record in records for name in record.failed_checks()]
     return Outcome(job, state, f"failed checks: {', '.join(failures)}" if failures else "")
 
 

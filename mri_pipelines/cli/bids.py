@@ -36,10 +36,12 @@ def build_parser() -> Parser:
     add("--session-id", "--session-label", "--session_label", **many, metavar="LABEL", help="sessions; by default all")
     add("--pipelines", **many, choices=PIPELINE_OPTIONS, help="pipelines to run; by default all")
     add("--bids-filter-file", type=Path, metavar="FILE", help="JSON: the entities wanted of MESE, dwi and IRT1")
-    add("--derivatives", **many, type=Path, metavar="DIR", help="datasets with preprocessed dwi, masks or TB1maps")
+    add("--derivatives", **many, type=Path, metavar="DIR", help="datasets with preprocessed images, masks, TB1maps")
     add("--auto-mask", action="store_true", help="make a mask for each scan that has none")
     add("--use-b1", action="store_true", help="take T2 flip angles from the TB1map, in percent unless --t2-b1-unit")
-    add("--labels", **many, type=Path, metavar="PATH", help="group level: label images, or folders of *_dseg images")
+    add("--register", action="store_true", help="align each scan to the T1w image, for its mask, labels and spaces")
+    add("--output-spaces", **many, metavar="SPACE", help="also write maps in T1w or a template's space; registers")
+    add("--labels", **many, type=Path, metavar="PATH", help="group level: label images or their folders, colour tables")
     add("-n", "--dry-run", action="store_true", help="list what would be done and skipped, and write nothing")
     add("--stop-on-first-crash", action="store_true", help="do not go on after a scan has failed")
     add("--skip-bids-validator", "--skip_bids_validator", action="store_true", help="accepted; no validator is run")
@@ -60,7 +62,7 @@ def main(words: Sequence[str]) -> int:
         raise InputError("--dry-run lists the participant level's work. Drop it, or choose that level.")
     from mri_pipelines.bids.group import run_group
 
-    page = run_group(study.output, labels, study.selection, arguments.labels)
+    page = run_group(study.output, labels, study.selection, arguments.labels, [study.dataset, *study.derivatives])
     if not study.run.quiet:
         print(f"Report: {page}")
     return 0
@@ -70,6 +72,7 @@ def _study(arguments: argparse.Namespace) -> "Study":
     from mri_pipelines.bids.layout import Dataset
     from mri_pipelines.bids.participant import Study
     from mri_pipelines.bids.selection import Selection, read_filters
+    from mri_pipelines.bids.spaces import OutputSpace
     from mri_pipelines.cli.running import pipeline_settings, run_options
 
     settings = {pipeline: pipeline_settings(arguments, pipeline, prefix=pipeline) for pipeline in PIPELINE_OPTIONS}
@@ -84,7 +87,9 @@ def _study(arguments: argparse.Namespace) -> "Study":
         read_filters(arguments.bids_filter_file) if arguments.bids_filter_file else {},
     )
     dataset, *derivatives = map(Dataset, [arguments.bids_dir, *arguments.derivatives])
-    return Study(dataset, derivatives, arguments.output.absolute(), selection, settings, run_options(arguments))
+    spaces = [OutputSpace.parse(space) for space in arguments.output_spaces]
+    output, run = arguments.output.absolute(), run_options(arguments)
+    return Study(dataset, derivatives, output, selection, settings, run, arguments.register or bool(spaces), spaces)
 
 
 def _run_participants(study: "Study", labels: Sequence[str], *, dry: bool, stop: bool) -> int:

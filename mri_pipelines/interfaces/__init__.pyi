@@ -13,6 +13,8 @@ from .diffusion.tensor import DTI as DTI
 from .preprocessing.denoising import Denoise as Denoise
 from .preprocessing.gibbs import Degibbs as Degibbs
 from .preprocessing.masks import BrainMask as BrainMask
+from .registration import AlignToAnatomy as AlignToAnatomy
+from .registration import ResampleMaps as ResampleMaps
 from .spectrum.components import ComponentMaps as ComponentMaps
 from .spectrum.fit import Spectrum as Spectrum
 from .spectrum.inputs import Dictionary as Dictionary

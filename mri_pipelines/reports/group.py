@@ -95,7 +95,9 @@ def group_report(rows: Sequence[Summary]) -> Report:
         for link, own in participants.items()
     ]
     listing = Table(
-        ["report", "pipelines", "failed checks", "outlying values"], counts, "All values are in group_summary.tsv."
+        ["report", "pipelines", "failed checks", "outlying values"],
+        counts,
+        "All values are in group_summary.tsv; group_tables/ has the main maps' medians, with a column a region.",
     )
     return Report("Group summary", [Section("Participants", items=[listing]), *sections])
 

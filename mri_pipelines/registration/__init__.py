@@ -1,0 +1,1 @@
+"""Aligning a scan to an anatomical image, and carrying labels and maps from one space to another."""

@@ -1,0 +1,251 @@
+"""Registration, labels and output spaces on a study laid out as sMRIPrep, FreeSurfer and QSIPrep leave it."""
+
+import csv
+import json
+import os
+import shutil
+import subprocess
+
+import nibabel as nb
+import numpy as np
+import pytest
+from scipy.ndimage import binary_erosion
+
+from mri_pipelines.errors import InputError
+from mri_pipelines.interfaces import ResampleMaps
+from mri_pipelines.io.images.nifti import NiftiImage
+from mri_pipelines.io.transforms import mapped_voxels, read_matrix, warp_grid, write_matrix
+from tests.heads import T1W, T2W, ants, centred, depth, image_of, positions, rigid, tissues, worst_error
+from tests.scans import ECHO_TIMES, load, run, save, snapshot
+
+T1W_SHAPE, SHAPE, TEMPLATE_SHAPE = (68, 82, 60), (50, 58, 4), (42, 48, 38)
+T1W_AFFINE, AFFINE = centred(T1W_SHAPE, (2, 2, 2)), centred(SHAPE, (-3, 3, 4))
+TEMPLATE_AFFINE = rigid([0, 0, 8], [9, -20, 14]) @ centred(TEMPLATE_SHAPE, (4, 4, 4))
+#: Points of the scan, of the template and of FreeSurfer's subject to those of the T1w image. None is near its inverse.
+MOTION = rigid([6, -5, 6.2], [5, -7, 5])
+TO_T1W = np.diag([0.9, 0.95, 0.92, 1]) @ rigid([20, 5, -12], [-12, 22, -8])
+FSNATIVE = rigid([-4, 7, 3], [6, 3, -7])
+T2 = np.array([0.07, 0.1, 0.6, 0.05])
+ECHOES = np.array([700, 800, 1000, 700])[:, None] * np.exp(-np.array(ECHO_TIMES) / T2[:, None])
+OPTIONS = ("--plugin", "Linear", "--t2-reg", "none", "--t2-flip-angle", "180")
+SPACES = ("--output-spaces", "T1w", "Tpl:res-4")
+SCAN, ANAT = "out/sub-01/anat/sub-01", "prep/sub-01/anat/sub-01"
+
+
+def matter(points):
+    """Return 2 in pure white matter, and 3 in pure grey."""
+    shares = tissues(points)
+    return 2 * (shares[..., 0] > 0.95) + 3 * (shares[..., 1] > 0.95)
+
+
+def table(path):
+    return list(csv.DictReader(path.read_text().splitlines(), delimiter="\t"))
+
+
+def applied(folder, image, reference, transforms, interpolation):
+    steps = [word for transform in transforms for word in ("-t", transform)]
+    ants("antsApplyTransforms", "-i", image, "-r", reference, "-n", interpolation, *steps, "-o", folder / "ants.nii")
+    return nb.load(folder / "ants.nii", mmap=False).get_fdata()
+
+
+@pytest.fixture(scope="module")
+def study(tmp_path_factory):
+    """Participant 01 is sound, and the T1w image of 02 shows another head. ANTs makes the template's transforms."""
+    folder = tmp_path_factory.mktemp("spaces")
+    points = positions(T1W_SHAPE, T1W_AFFINE)
+    for head, label in enumerate(("01", "02")):
+        start = f"sub-{label}/anat/sub-{label}"
+        save(folder / f"raw/{start}_MESE.nii", image_of(ECHOES, SHAPE, MOTION @ AFFINE, noise=1), AFFINE)
+        save(folder / f"prep/{start}_desc-preproc_T1w.nii", image_of(T1W, T1W_SHAPE, T1W_AFFINE, head), T1W_AFFINE)
+        save(folder / f"prep/{start}_desc-brain_mask.nii", depth(points) < 1, T1W_AFFINE)
+        save(folder / f"prep/{start}_dseg.nii", matter(points), T1W_AFFINE)
+    save(folder / "raw/sub-01/anat/sub-01_T1w.nii", np.ones((4, 4, 4)))
+    (folder / "raw/MESE.json").write_text(json.dumps({"EchoTime": ECHO_TIMES}))
+    (folder / "prep/dseg.tsv").write_text("index\tname\n2\twhite\n3\tgrey\n")
+
+    moved = positions(TEMPLATE_SHAPE, TO_T1W @ TEMPLATE_AFFINE)
+    bent = moved + 5 * np.sin(moved[..., [1, 2, 0]] / 25)
+    template = save(folder / f"{ANAT}_space-Tpl_res-04_desc-preproc_T1w.nii", tissues(bent) @ T1W, TEMPLATE_AFFINE)
+    write_matrix(folder / "start.txt", TO_T1W)
+    ants(
+        *("antsRegistration", "--float", 1, "-a", 1, "-o", folder / "ants", "-r", folder / "start.txt"),
+        *("-m", f"MeanSquares[{template},{folder / ANAT}_desc-preproc_T1w.nii]", "-t", "SyN[0.5,3,0]"),
+        *("-c", "8x2", "-f", "2x1", "-s", "1x0"),
+    )
+    (folder / "antsComposite.h5").rename(folder / f"{ANAT}_from-T1w_to-Tpl_mode-image_xfm.h5")
+    (folder / "antsInverseComposite.h5").rename(folder / f"{ANAT}_from-Tpl_to-T1w_mode-image_xfm.h5")
+
+    words = ("bids", folder / "raw", folder / "out", "participant", "--derivatives", folder / "prep", *OPTIONS)
+    assert run(*words, *SPACES, "--participant-label", "01") == 0
+    assert run(*words, "--register", "--auto-mask", "--participant-label", "02") == 0
+    return folder
+
+
+@pytest.fixture
+def copy(study, tmp_path, monkeypatch):
+    for name in ("raw", "prep", "out"):
+        shutil.copytree(study / name, tmp_path / name)
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+def test_the_transform_is_right_for_ants_and_brings_the_mask(study, tmp_path):
+    transform = study / f"{SCAN}_from-MESE_to-T1w_mode-image_xfm.txt"
+    assert worst_error(np.linalg.inv(read_matrix(transform)), MOTION, SHAPE, AFFINE) < 1 / 3
+    mask = study / f"{SCAN}_desc-brain_mask.nii.gz"
+    theirs = applied(tmp_path, study / f"{ANAT}_desc-brain_mask.nii", mask, [f"[{transform},1]"], "NearestNeighbor")
+    np.testing.assert_array_equal(nb.load(mask).get_fdata(), theirs)
+    np.testing.assert_array_equal(load(study / "out/sub-01", "*01_param-status_T2fit.nii.gz") > 0, theirs)
+    assert np.mean(theirs != (depth(positions(SHAPE, MOTION @ AFFINE)) < 1)) < 0.01
+
+
+@pytest.mark.parametrize(("space", "reference"), [("T1w", ""), ("Tpl_res-04", "_space-Tpl_res-04")])
+def test_maps_in_other_spaces_are_those_of_ants(space, reference, study, tmp_path):
+    warps = [study / f"{ANAT}_from-T1w_to-Tpl_mode-image_xfm.h5"] * bool(reference)
+    transforms = [*warps, study / f"{SCAN}_from-MESE_to-T1w_mode-image_xfm.txt"]
+    reference = study / f"{ANAT}{reference}_desc-preproc_T1w.nii"
+    theirs = applied(tmp_path, study / f"{SCAN}_S0map.nii.gz", reference, transforms, "Linear")
+    weight = applied(tmp_path, study / f"{SCAN}_desc-brain_mask.nii.gz", reference, transforms, "Linear")
+    covered = applied(tmp_path, study / f"{SCAN}_desc-brain_mask.nii.gz", reference, transforms, "NearestNeighbor") > 0
+    ours = nb.load(study / f"{SCAN}_space-{space}_S0map.nii.gz")
+    np.testing.assert_allclose(ours.affine, nb.load(reference).affine, atol=1e-4)
+    assert covered.sum() > 2000 and np.count_nonzero(np.isfinite(ours.get_fdata()) != covered) <= 2
+    both = covered & np.isfinite(ours.get_fdata())
+    np.testing.assert_allclose(ours.get_fdata()[both], theirs[both] / weight[both], rtol=1e-4)
+
+
+def test_the_warp_matters_and_tells_the_template_s_grid(study):
+    warp = study / f"{ANAT}_from-T1w_to-Tpl_mode-image_xfm.h5"
+    grid = NiftiImage(study / f"{ANAT}_space-Tpl_res-04_desc-preproc_T1w.nii").grid
+    assert warp_grid(warp).matches(grid)
+    assert np.abs(mapped_voxels(grid, [warp]) - mapped_voxels(grid, [TO_T1W])).max() > 3
+    with pytest.raises(InputError, match="does not tell the grid"):
+        warp_grid(study / f"{ANAT}_from-Tpl_to-T1w_mode-image_xfm.h5")
+
+
+def test_a_failed_voxel_that_kept_a_number_is_not_averaged_in(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    values, status = np.full((2, 6, 6, 6), 1.0)
+    values[3, 3, 3], status[3, 3, 3] = 1000, 3
+    write_matrix("shift.txt", rigid([0, 0, 0], [0.7, 0.7, 0.7]))
+    files = {"in_files": save(tmp_path / "a_map.nii", values), "status_files": save(tmp_path / "status.nii", status)}
+    ResampleMaps(**files, transform_files="shift.txt", reference_file="status.nii", prefix="a_").run()
+    np.testing.assert_array_equal(nb.load("map.nii.gz").get_fdata(), np.where(status == 1, 1, np.nan))
+
+
+def test_labels_come_from_t1w_space_freesurfer_and_a_template(copy):
+    conformed = rigid([-90, 0, 0], [0, 0, 0]) @ centred((68, 60, 82), (-2, 2, 2))
+    points = positions((68, 60, 82), FSNATIVE @ conformed)
+    for subjects, name in (("prep/sourcedata/freesurfer", "aparc+aseg"), ("other", "aseg")):
+        (mri := copy / subjects / "sub-01/mri").mkdir(parents=True)
+        nb.MGHImage(matter(points).astype(np.int32), conformed).to_filename(mri / f"{name}.mgz")
+    # sMRIPrep's subject comes by its transform, and the other by its own T1w image.
+    write_matrix(f"{ANAT}_from-fsnative_to-T1w_mode-image_xfm.txt", np.linalg.inv(FSNATIVE))
+    nb.MGHImage((tissues(points) @ T1W).astype(np.float32), conformed).to_filename(mri / "orig.mgz")
+    (copy / "colours.txt").write_text(
+        "#No. Name R G B A\n\n0 Unknown 0 0 0 0\n2  white 9 9 9 0\n3 grey 1 2 3 0 # cortex\n"
+    )
+    blocks = np.random.default_rng(0).integers(10, 14, (7, 8, 19)).repeat(6, 0).repeat(6, 1).repeat(2, 2)
+    atlas = save(copy / "tpl-Tpl_atlas-blocks_dseg.nii", blocks, TEMPLATE_AFFINE)
+    labels = ("--labels", "prep", "other", "colours.txt", atlas)
+    assert run("bids", "raw", "out", "group", "--participant-label", "01", *labels) == 0
+
+    rows = {row["region"]: row for row in table(copy / "out/group_summary.tsv") if row["map"] == "desc-mean_T2map"}
+    true = matter(positions(SHAPE, MOTION @ AFFINE))
+    for source in ("", "aparc+aseg:", "aseg:"):
+        for name, label, t2 in (("white", 2, T2[0]), ("grey", 3, T2[1])):
+            row = rows[source + name]
+            assert (
+                float(row["median"]) == pytest.approx(t2, rel=0.03)
+                and row["failed_checks"] == rows["mask"]["failed_checks"]
+            )
+            assert float(row["upper_quartile"]) / float(row["lower_quartile"]) < 1.15
+            assert int(row["voxels"]) == pytest.approx((true == label).sum(), rel=0.1)
+    transforms = [f"[{SCAN}_from-MESE_to-T1w_mode-image_xfm.txt,1]", f"{ANAT}_from-Tpl_to-T1w_mode-image_xfm.h5"]
+    theirs = applied(copy, atlas, f"{SCAN}_S0map.nii.gz", transforms, "NearestNeighbor")
+    values = nb.load(f"{SCAN}_desc-mean_T2map.nii.gz").get_fdata()
+    for label in range(10, 14):
+        inside = (theirs == label) & (nb.load(f"{SCAN}_desc-brain_mask.nii.gz").get_fdata() > 0)
+        assert int(rows[f"blocks:{label}"]["voxels"]) == inside.sum() > 100
+        assert float(rows[f"blocks:{label}"]["mean"]) == pytest.approx(values[inside].mean(), rel=1e-6)
+
+
+def test_a_poor_alignment_is_told_everywhere_and_gives_no_mask(copy, capsys):
+    words = ("bids", "raw", "out", "participant", "--derivatives", "prep", *OPTIONS, "--register", "--auto-mask")
+    assert run(*words, "--participant-label", "02") == 0
+    assert "up to date (failed checks:" in (log := capsys.readouterr().err) and "alignment)" in log
+    assert "do not lie on each other" in (copy / "out/sub-02.html").read_text()
+    assert "T1w" not in json.loads((copy / "out/sub-02/anat/sub-02_desc-brain_mask.json").read_text())["Description"]
+    assert run("bids", "raw", "out", "group", "--labels", "prep") == 0
+    long = {
+        (r["participant_id"], r["region"]): r for r in table(copy / "out/group_summary.tsv") if r["map"] == "MWFmap"
+    }
+    wide = table(copy / "out/group_tables/anat_MWFmap.tsv")
+    assert ["alignment" in row["failed_checks"] for row in wide] == [False, True]
+    assert {key: row["median"] for key, row in long.items()} == {
+        (row["participant_id"], region): row[region] for row in wide for region in ("mask", "white", "grey")
+    }
+
+
+def test_a_rerun_redoes_only_what_changed(study, copy, capsys):
+    words = ("bids", "raw", "out", "participant", "--derivatives", "prep", *OPTIONS, "--participant-label", "01")
+    (copy / f"{SCAN}_space-T1w_MWFmap.nii.gz").unlink()
+    assert run(*words, *SPACES, "--dry-run") == 0 and "planned" in capsys.readouterr().out
+    assert run(*words, *SPACES) == 0
+    assert "aligning" not in (log := capsys.readouterr().err) and "running" not in log and "t2: done" in log
+    assert load(copy, "*space-T1w_MWFmap.nii.gz").tobytes() == load(study, "*space-T1w_MWFmap.nii.gz").tobytes()
+    assert run(*words, "--register", "--t2-n-t2", "20") == 0
+    assert "aligning" not in (log := capsys.readouterr().err) and "space-T1w are of an earlier fit" in log
+
+
+def test_the_group_does_not_trust_a_changed_transform(copy, capsys):
+    write_matrix(f"{SCAN}_from-MESE_to-T1w_mode-image_xfm.txt", np.eye(4))
+    assert run("bids", "raw", "out", "group", "--participant-label", "01", "--labels", "prep") == 2
+    assert "has changed since it was aligned" in capsys.readouterr().err
+
+
+def test_the_validator_finds_no_error(copy, program):
+    assert run("bids", "raw", "out", "group") == 0
+    command = [program("bids-validator-deno"), "--format", "json", "out"]
+    checked = subprocess.run(command, capture_output=True, text=True, env=os.environ | {"DENO_NO_UPDATE_CHECK": "1"})
+    assert [issue for issue in json.loads(checked.stdout)["issues"]["issues"] if issue["severity"] == "error"] == []
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("--register --participant-label 02", "sub-02 has no T1w image"),
+        ("--derivatives prep --output-spaces MNI", "choose among T1w, Tpl."),
+        ("--derivatives prep --output-spaces Tpl:res-2", "no image of space-Tpl and res-2"),
+        ("--output-spaces ../up", "is no space"),
+    ],
+)
+def test_bad_requests_are_refused_before_any_work(words, message, study, monkeypatch, capsys):
+    monkeypatch.chdir(study)
+    before = snapshot(study)
+    assert run("bids", "raw", "new", "participant", *words.split()) == 2
+    assert message in capsys.readouterr().err and snapshot(study) == before
+
+
+def test_qsiprep_s_images_are_only_resampled(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shape, affine = (48, 56, 5), centred((48, 56, 5), (-3, -3, 3))
+    bvals, diffusivities = np.array([0] + [1000] * 12), np.array([0.7e-3, 1e-3, 3e-3, 1e-3])
+    start = tmp_path / "qsiprep/sub-01/dwi/sub-01_space-ACPC_desc-preproc_dwi"
+    signals = T2W[:, None] * np.exp(-np.outer(diffusivities, bvals))
+    save(start.with_suffix(".nii"), image_of(signals, shape, affine, noise=0.001), affine)
+    vectors = np.random.default_rng(0).normal(size=(3, 13))
+    np.savetxt(start.with_suffix(".bval"), bvals[None])
+    np.savetxt(start.with_suffix(".bvec"), vectors / np.linalg.norm(vectors, axis=0))
+    labels = matter(positions(T1W_SHAPE, T1W_AFFINE))
+    for name, values in {"desc-preproc_T1w": image_of(T1W, T1W_SHAPE, T1W_AFFINE), "dseg": labels}.items():
+        save(tmp_path / f"qsiprep/sub-01/anat/sub-01_space-ACPC_{name}.nii", values, T1W_AFFINE)
+    options = ("--plugin", "Linear", "--dwi-models", "dti", "--output-spaces", "T1w")
+    assert run("bids", "qsiprep", "out", "participant", *options) == 0
+    np.testing.assert_array_equal(read_matrix(*(tmp_path / "out").rglob("*_to-ACPC_*.txt")), np.eye(4))
+    assert load(tmp_path, "sub-01_space-ACPC_model-tensor_param-md_dwimap.nii.gz").shape == shape
+    finer = load(tmp_path, "sub-01_space-ACPC_res-anat_model-tensor_param-md_dwimap.nii.gz")
+    assert np.nanmedian(finer[binary_erosion(labels == 2)]) == pytest.approx(0.7e-3, rel=0.03)
+    assert run("bids", "qsiprep", "out", "group", "--labels", "qsiprep") == 0
+    (row,) = table(*(tmp_path / "out/group_tables").glob("*param-md*.tsv"))
+    np.testing.assert_allclose([float(row["2"]), float(row["3"])], diffusivities[:2], rtol=0.03)
