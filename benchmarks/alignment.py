@@ -130,8 +130,8 @@ def measure(folder: Path, heads: int) -> None:
         placed = [np.nanmedian(values[true_labels == label]) for label in range(1, 9)]
         true = true_medians(suffix, tissues, labels)
         print(
-            f"{sub} {suffix}: worst error {error.max():.2f} voxels; medians within {abs(medians / placed - 1).max():.2%}"
-            f" of those in the true regions, and {abs(medians / true - 1).max():.2%} of the head's own"
+            f"{sub} {suffix}: worst error {error.max():.2f} voxels; medians within {abs(medians / true - 1).max():.2%} "
+            f"of the head's own, and {abs(medians / placed - 1).max():.2%} of those in perfectly placed regions"
         )
 
 

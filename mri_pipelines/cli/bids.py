@@ -7,10 +7,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mri_pipelines import __version__
-from mri_pipelines.cli.arguments import Parser, add_options, add_run_arguments
+from mri_pipelines.cli.arguments import Parser, add_option_groups, add_run_arguments
 from mri_pipelines.errors import InputError
 from mri_pipelines.options import check_settings
+from mri_pipelines.workflows.diffusion.options import DIFFUSION_HELP
 from mri_pipelines.workflows.pipelines import PIPELINE_OPTIONS
+from mri_pipelines.workflows.spectrum.options import SPECTRUM_HELP
+from mri_pipelines.workflows.t2.options import T2_HELP
 
 if TYPE_CHECKING:
     from mri_pipelines.bids.participant import Outcome, Study
@@ -46,8 +49,8 @@ def build_parser() -> Parser:
     add("--stop-on-first-crash", action="store_true", help="do not go on after a scan has failed")
     add("--skip-bids-validator", "--skip_bids_validator", action="store_true", help="accepted; no validator is run")
     add_run_arguments(parser)
-    for pipeline, classes in PIPELINE_OPTIONS.items():
-        add_options(parser, "options", classes, prefix=pipeline)
+    for pipeline, groups in {"t2": T2_HELP, "dwi": DIFFUSION_HELP, "spectrum": SPECTRUM_HELP}.items():
+        add_option_groups(parser, groups, prefix=pipeline)
     return parser
 
 
