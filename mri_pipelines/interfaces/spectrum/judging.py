@@ -23,7 +23,8 @@ def judge_fit(
 ) -> NDArray[np.float64] | None:
     """Judge a fit in the voxels that are not air, and return their mean spectrum, or None if it is empty.
 
-    ``maps`` has the (x, y, z) ``status`` and ``residual``, and perhaps the ``offset``. ``weights`` have a mean of 1.
+    ``maps`` has the (x, y, z) ``status`` and ``residual``, and perhaps the ``offset`` and the level of the ``noise``
+    that denoising removed. ``weights`` have a mean of 1.
     """
     solved = positions_of(np.isin(maps["status"], (Status.FITTED, Status.NOT_CONVERGED)))
     brightest, level = np.zeros(len(solved)), -1.0
@@ -43,7 +44,8 @@ def judge_fit(
     mean = np.reshape([mean_of(volume) for volume in spectra.volumes()], dictionary.shape[1:])
     fitted = np.tensordot(dictionary, mean, mean.ndim) + (mean_of(maps["offset"]) if "offset" in maps else 0)
     residuals = maps["residual"].ravel("F")[tissue]
-    check_misfit(measured, fitted, residuals, weights)
+    removed = float(np.median(np.nan_to_num(maps["noise"].ravel("F")[tissue]))) if "noise" in maps else 0.0
+    check_misfit(measured, fitted, residuals, weights, removed_noise=removed)
     RESIDUALS.judge(np.median(residuals / brightest[is_bright]))
     if not mean.any():
         return None

@@ -9,6 +9,7 @@ from mri_pipelines.interfaces.report import ReportInputSpec, ReportInterface, ch
 from mri_pipelines.interfaces.spectrum.judging import judge_fit
 from mri_pipelines.io.drsuite.mat_files import read_spect_infofile
 from mri_pipelines.io.images.chunks import ChunkedImage
+from mri_pipelines.io.images.reading import open_image
 from mri_pipelines.io.mat.files import read_mat
 from mri_pipelines.io.results.spectra import are_peaks, read_components, read_traces
 from mri_pipelines.spectrum.checks.fit import check_coverage
@@ -31,6 +32,7 @@ class _SpectrumReportInputSpec(ReportInputSpec):
     means = traits.List(chunk_files("mean"), desc="for each chunk, the mean along each axis")
     variances = traits.List(chunk_files("variance"), desc="for each chunk, the variance along each axis")
     anisotropy = traits.List(chunk_files("anisotropy"), desc="for each chunk, µFA, MKi and MKa, or none")
+    noise_file = File(exists=True, desc="the level of the noise that was removed, if any")
     dictionary_file = File(exists=True, mandatory=True, desc="the spect_infofile")
     components_file = File(exists=True, mandatory=True, desc="from ChooseComponents")
 
@@ -50,6 +52,8 @@ class SpectrumReport(ReportInterface):
             images = [ChunkedImage(self._layout, paths) for paths in zip(*self._given(name) or (), strict=True)]
             if images:
                 maps[name] = np.stack([next(self._inherit(image).volumes()) for image in images], axis=-1)
+        if self._given("noise_file"):
+            maps["noise"] = next(open_image(self.inputs.noise_file).volumes())
         tables = [read_traces(path) for path in self.inputs.trace_file]
         results = SpectrumResults(
             measurements=self._image("measurements"),

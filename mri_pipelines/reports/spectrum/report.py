@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from mri_pipelines import __version__
 from mri_pipelines.io.images.chunks import ChunkedImage
 from mri_pipelines.io.results.spectra import Components, are_peaks
+from mri_pipelines.reports.citations import preprocessing_methods
 from mri_pipelines.reports.figures import example_voxels
 from mri_pipelines.reports.mosaic import Mosaic
 from mri_pipelines.reports.overview import MainMap, overview
@@ -82,6 +83,8 @@ def spectrum_report(results: SpectrumResults) -> Report:
     ]
     if "offset" in maps:
         quality.append(Picture.of(mosaic.draw(maps["offset"], "offset (signal units)"), "The constant offset."))
+    if "noise" in maps:
+        quality.append(Picture.of(mosaic.draw(maps["noise"], "σ (signal units)"), "The noise before denoising."))
     sections = [
         Section("Mean spectrum and components", faint_note(solved, tissue), components),
         *([_anisotropy(maps["anisotropy"], mosaic, tissue)] if "anisotropy" in maps else []),
@@ -95,8 +98,9 @@ def spectrum_report(results: SpectrumResults) -> Report:
         ),
     ]
     references = [*_REFERENCES, *[_ANISOTROPY_REFERENCE] * ("anisotropy" in maps)]
+    steps, cited = preprocessing_methods(results.measurements.metadata.get("Options", {}), len(references))
     main = overview(mosaic, _main_maps(results, tissue))
-    return Report("Spectra and component maps", sections, _methods(results), references, overview=main)
+    return Report("Spectra and component maps", sections, _methods(results) + steps, references + cited, overview=main)
 
 
 def _main_maps(results: SpectrumResults, tissue: NDArray[np.bool_]) -> list[MainMap]:

@@ -64,11 +64,17 @@ _UNDECAYED = 0.25
 
 
 def check_misfit(
-    measured: NDArray[Any], fitted: NDArray[Any], residuals: NDArray[Any], weights: NDArray[Any] | None = None
+    measured: NDArray[Any],
+    fitted: NDArray[Any],
+    residuals: NDArray[Any],
+    weights: NDArray[Any] | None = None,
+    *,
+    removed_noise: float = 0.0,
 ) -> None:
     """Compare the (measurements,) means of the data and of the fit, over voxels with these (voxels,) RMS residuals.
 
     Noise averages out of the means. What remains is common to the voxels, as the faults of an acquisition are.
+    Denoising takes ``removed_noise`` out of the residuals, but leaves the floor that it gave the magnitudes.
     """
     weights = np.ones(len(measured)) if weights is None else weights
     misfit, largest = np.abs(measured - fitted), np.abs(measured).max()
@@ -76,7 +82,7 @@ def check_misfit(
         return
     variance = np.mean(np.square(residuals, dtype=np.float64)) - np.mean(weights * misfit**2)
     errors = np.sqrt(max(variance, 0) / (len(residuals) - 1) / weights)
-    noise_bias = _NOISE_BIAS * np.sqrt(max(variance, 0))
+    noise_bias = _NOISE_BIAS * max(np.sqrt(max(variance, 0)), removed_noise)
     limits = np.maximum(MISFIT.limit, np.maximum(_STANDARD_ERRORS * errors, noise_bias) / largest)
     worst = int(np.argmax(misfit / limits))
     replace(MISFIT, limit=float(limits[worst])).judge(misfit[worst] / largest, f"That is measurement {worst + 1}.")

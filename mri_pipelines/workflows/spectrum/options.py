@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from mri_pipelines.errors import InputError
 from mri_pipelines.options import OptionGroup, option
 from mri_pipelines.spectrum.options import ComponentOptions, MeasurementOptions, SpectrumOptions
-from mri_pipelines.workflows.options import MaskOptions
+from mri_pipelines.workflows.options import PreprocessingOptions
 from mri_pipelines.xps.options import GradientOptions
 
 
 @dataclass(frozen=True, kw_only=True)
-class SpectrumWorkflowOptions(MaskOptions):
-    """What the spectrum workflow reads and writes, beside the options of its mask.
+class SpectrumWorkflowOptions(PreprocessingOptions):
+    """What the spectrum workflow reads and writes, beside the options of its mask and preprocessing.
 
     Parameters
     ----------
@@ -49,7 +49,9 @@ class SpectrumWorkflowOptions(MaskOptions):
 SPECTRUM_OPTIONS = (MeasurementOptions, ComponentOptions, SpectrumOptions, SpectrumWorkflowOptions, GradientOptions)
 SPECTRUM_HELP = (
     OptionGroup(
-        "everyday", SPECTRUM_OPTIONS, only=("axis", "component", "auto_mask", "b_delta", "smoothing", "offset")
+        "everyday",
+        SPECTRUM_OPTIONS,
+        only=("axis", "component", "auto_mask", "b_delta", "denoise", "degibbs", "smoothing", "offset"),
     ),
     OptionGroup("acquisition", [MeasurementOptions, GradientOptions]),
     OptionGroup("components", SPECTRUM_OPTIONS, only=("n_components", "component_masks")),

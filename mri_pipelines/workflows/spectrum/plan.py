@@ -25,6 +25,7 @@ from mri_pipelines.spectrum.options import ComponentOptions, MeasurementOptions,
 from mri_pipelines.spectrum.preparation import direction_groups
 from mri_pipelines.spectrum.solvers.slices import SliceSolver
 from mri_pipelines.workflows.plan import Plan, given_mask, measure_scan, record, set_inputs
+from mri_pipelines.workflows.preprocessing import check_preprocessing
 from mri_pipelines.workflows.spectrum.options import SPECTRUM_OPTIONS, SpectrumWorkflowOptions
 from mri_pipelines.workflows.spectrum.workflow import SpectrumSize, init_spectrum_wf
 from mri_pipelines.xps import Xps
@@ -61,6 +62,7 @@ def plan_spectrum(
                     check_restorable(averaged)
         stated = named_ranges(axes, components.component)
         stated = dict(read_components(options.component_masks, axes)) if options.component_masks else stated
+        check_preprocessing(series, options)
         size = measure_scan(series, scan.mask, options)
         voxels = given_mask(series, scan.mask, options).sum(axis=(0, 1))
         # The memory is only asked for here: under SLURM, the fit runs on another machine than this process.

@@ -22,6 +22,7 @@ from mri_pipelines.workflows.nodes import (
     connect_merge,
     connect_outputs,
 )
+from mri_pipelines.workflows.preprocessing import Prepared, connect_preprocessing
 from mri_pipelines.workflows.spectrum.options import SpectrumWorkflowOptions
 from mri_pipelines.xps.options import GradientOptions
 
@@ -73,20 +74,24 @@ def init_spectrum_wf(
     nipype.Workflow
         Its ``inputnode`` takes ``in_files`` (images on one grid, end to end), perhaps a ``mask_file``, and either an
         ``xps_file`` or an ``xps``, unless ``options.dictionary`` is set. Its ``outputnode`` has ``spectra``, ``offset``
-        (if fitted), ``residual``, ``status``, ``dictionary_file``, ``components_file`` and the ``report``, and these
-        lists: ``sums`` and ``fractions`` by component, ``means`` and ``variances`` by axis, and ``anisotropy``, which
-        holds µFA, MKi and MKa if there is a shape axis.
+        (if fitted), ``residual``, ``status``, ``dictionary_file``, ``components_file``, ``noise`` (if denoised) and the
+        ``report``, and these lists: ``sums`` and ``fractions`` by component, ``means`` and ``variances`` by axis, and
+        ``anisotropy``, which holds µFA, MKi and MKa if there is a shape axis.
     """
     options.check_choices(measurements, components)
     workflow, resources = Workflow(name=name), Resources(chunks, threads, size)
     fields = ["in_files", "mask_file", "xps_file", "xps", "dictionary_file"]
     inputnode = Node(IdentityInterface(fields, mandatory_inputs=False), name="inputnode")
     mask, made_mask = connect_mask(workflow, inputnode, options, resources, volumes=range(size.volumes))
-    scan, dictionary = (inputnode, "in_files"), (inputnode, "dictionary_file")
+    given = Prepared((inputnode, "in_files"), None)
+    prepared = connect_preprocessing(workflow, given, mask, options, resources, suffix="spectrummap")
+    scan, dictionary = prepared.scan, (inputnode, "dictionary_file")
     if options.dictionary:
         inputnode.inputs.dictionary_file = str(Path(options.dictionary).absolute())
     else:
-        scan, dictionary = _connect_measurements(workflow, inputnode, mask, measurements, resources, spectrum_size)
+        scan, dictionary = _connect_measurements(
+            workflow, inputnode, scan, mask, measurements, resources, spectrum_size
+        )
 
     split = resources.split(whole_slices=True)
     slab_bytes = size.grid_voxels / chunks * (size.value_bytes * spectrum_size.measurements + 40)
@@ -123,9 +128,13 @@ def init_spectrum_wf(
         del results["spectra"]
     merge = connect_merge(workflow, split, results, resources)
     files = {"components_file": (choose, "components_file"), "dictionary_file": dictionary}
+    if prepared.noise:
+        files["noise"] = prepared.noise
+        workflow.connect(*prepared.noise, report, "noise_file")
     connect_outputs(workflow, {field: (merge, field) for field in results} | files | {"report": (report, "out_file")})
     if destination is not None:
         made = [(merge, "out_files"), *[dictionary] * (not options.dictionary), *made_mask]
+        made += [prepared.noise] if prepared.noise else []
         # The scan that gave a study its components may be run again with them.
         if Path(options.component_masks or "").resolve() != destination.path_of(COMPONENTS_NAME).resolve():
             made.append(files["components_file"])
@@ -137,6 +146,7 @@ def init_spectrum_wf(
 def _connect_measurements(
     workflow: Workflow,
     inputnode: Node,
+    scan: Source,
     mask: Source,
     options: MeasurementOptions,
     resources: Resources,
@@ -148,7 +158,8 @@ def _connect_measurements(
     prepare = resources.node(Measurements.from_options(options), "measurements", grid_bytes=40, extra_bytes=held)
     dictionary = resources.node(Dictionary.from_options(options), "dictionary", grid_bytes=0, light=True)
     workflow.connect([
-        (inputnode, prepare, [("in_files", "in_files"), ("xps_file", "xps_file"), ("xps", "xps")]),
+        (scan[0], prepare, [(scan[1], "in_files")]),
+        (inputnode, prepare, [("xps_file", "xps_file"), ("xps", "xps")]),
         (mask[0], prepare, [(mask[1], "mask_file")]),
         (prepare, dictionary, [("xps_file", "xps_file")]),
     ])  # fmt: skip

@@ -21,7 +21,7 @@ from mri_pipelines.io.results.derivatives import Destination
 from mri_pipelines.workflows.spectrum.plan import plan_spectrum
 from mri_pipelines.xps import Xps
 from tests.scans import AFFINE, assert_same_maps, load, run, save
-from tests.spectrum.tissues import TUMOUR, WHITE_MATTER, attenuation, shells, true_maps
+from tests.spectrum.tissues import TUMOUR, WHITE_MATTER, attenuation, magnitudes, shells, true_maps
 
 PHANTOM = spectrum.phantom((14, 11, 4), snr=300)
 MASK = PHANTOM.mask & (np.arange(4) != 1)  # one slice is empty
@@ -149,6 +149,19 @@ def test_an_image_with_its_xps_is_enough(tmp_path):
     scan = save(tmp_path / "scan.nii", 1e-6 * phantom.data)
     assert run("spectrum", scan, "-o", tmp_path / "out", "--chunks", 2, *QUICK) == 0
     assert np.abs(fractions(tmp_path / "out") - phantom.fractions)[phantom.mask].mean() < 0.04
+
+
+def test_denoising_lowers_the_error_and_fails_no_check(tmp_path, capsys):
+    phantom = spectrum.phantom((20, 16, 1), snr=np.inf)
+    write_xps(tmp_path / "scan_xps.mat", phantom.xps)
+    scan, errors = save(tmp_path / "scan.nii", magnitudes(phantom.data / 1000, snr=30)), []
+    words = ("-m", save(tmp_path / "mask.nii", phantom.mask), "--axis", *AXES, "--component", "D=1.8um2/ms..", *QUICK)
+    for out, steps in ((tmp_path / "plain", ()), (tmp_path / "denoised", ("--denoise",))):
+        assert run("spectrum", scan, "-o", out, *words, *steps) == 0
+        errors.append(np.nanstd(fractions(out)[..., 0] - phantom.fractions[..., 2]))
+    assert errors[1] < errors[0] and not capsys.readouterr().err
+    assert np.median(load(out, "*sigma_spectrummap.nii.gz")[phantom.mask]) == pytest.approx(1 / 30, rel=0.2)
+    assert "Marchenko–Pastur PCA [3]" in next(out.glob("*.html")).read_text()
 
 
 @pytest.fixture
