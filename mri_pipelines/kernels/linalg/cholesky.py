@@ -7,10 +7,8 @@ sides are at least ``room(size)``. Right-hand sides are that long too. What lies
 
 import math
 
-from mri_pipelines.kernels.linalg.indexing import from_start as from_start
-from mri_pipelines.kernels.linalg.tiles import TILE_COLUMNS as TILE_COLUMNS
-from mri_pipelines.kernels.linalg.tiles import TILE_ROWS, subtract_tile
-from mri_pipelines.kernels.linalg.tiles import room as room
+from mri_pipelines.kernels.linalg.indexing import from_start
+from mri_pipelines.kernels.linalg.tiles import TILE_COLUMNS, TILE_ROWS, room, subtract_tile
 from mri_pipelines.kernels.runtime.jit import Floats, kernel
 from mri_pipelines.kernels.runtime.simd import load, multiply_add, splat, store, total
 

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from mri_pipelines.kernels.linalg.indexing import list_flagged as list_flagged
 from mri_pipelines.kernels.runtime.jit import Floats, Integers, kernel
 from mri_pipelines.kernels.runtime.simd import LANES, load, multiply_add, splat, store
 

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from mri_pipelines.kernels.linalg.vectors import dot as dot
+from mri_pipelines.kernels.linalg.vectors import dot
 from mri_pipelines.kernels.runtime.jit import Floats, Integers, kernel
 
 _FLAT = 1e-15  # a gradient this small, beside |signal|·|longest column|, is rounding error

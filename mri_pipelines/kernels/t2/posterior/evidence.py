@@ -17,8 +17,10 @@ The true prior multiplies this by its own mean under that normal. That mean and 
 
 The density comes from a sum S = m + t + l that is uniform in its logarithm, and shares that are uniform:
 
-    t alone: 1/S                                   m, t and fluid, shares m/(m + t) and l/S:        1/(S²·(m + t))
-    t and one other pool: 1/S²                     m, t and more tissue, shares m/S and l/(t + l):  1/(S²·(t + l))
+    t alone                                             1/S
+    t and one other pool                                1/S²
+    m, t and fluid, with shares m/(m + t) and l/S       1/(S²·(m + t))
+    m, t and more tissue, with m/S and l/(t + l)        1/(S²·(t + l))
 
 C holds the factor 1/(largest share) of the models that have myelin water.
 """

@@ -59,7 +59,7 @@ def score_models(models: Models, reduced: Reduced, scores: Scores) -> None:
 
 @kernel(inline=True, allocates=False, reassociate=True)
 def _score_third_pools(models: Models, reduced: Reduced, myelin: int, node: int, scores: Scores) -> None:
-    """Score the models that share a myelin node and a tissue node. This loop is most of the posterior's cost."""
+    """Score the models that share a myelin node and a tissue node. The loop has no branch, so that it vectorises."""
     n_myelin, ratio = len(reduced.cross), models.myelin_ratio
     thirds_s, thirds_t = reduced.along_shift[node, n_myelin:], reduced.along_tissue[node, n_myelin:]
     squares, products = reduced.square[node, n_myelin:], reduced.product[node, n_myelin:]
