@@ -13,6 +13,7 @@ from .least_squares import nnls_tikhonov as nnls_tikhonov
 from .methods.distribution.basis import epg_basis as epg_basis
 from .methods.distribution.fit import T2Fit as T2Fit
 from .methods.distribution.fit import t2map as t2map
+from .methods.distribution.options import LuminalOptions as LuminalOptions
 from .methods.distribution.options import T2MapOptions as T2MapOptions
 from .methods.distribution.options import T2PartOptions as T2PartOptions
 from .methods.distribution.parts import T2Parts as T2Parts
@@ -20,6 +21,11 @@ from .methods.distribution.parts import t2part as t2part
 from .methods.posterior.fit import MyelinPosterior as MyelinPosterior
 from .methods.posterior.fit import posterior as posterior
 from .methods.posterior.options import PosteriorOptions as PosteriorOptions
+from .methods.single_t2.fit import SingleT2Fit as SingleT2Fit
+from .methods.single_t2.fit import single_t2 as single_t2
+from .methods.single_t2.options import SingleT2Options as SingleT2Options
 from .methods.spatial.fit import SpatialT2Fit as SpatialT2Fit
 from .methods.spatial.fit import spatial_t2map as spatial_t2map
 from .methods.spatial.options import SpatialOptions as SpatialOptions
+from .slice_profile.estimate import ProfileEstimate as ProfileEstimate
+from .slice_profile.estimate import estimate_profile as estimate_profile

@@ -11,12 +11,12 @@ from numpy.typing import ArrayLike, NDArray
 from mri_pipelines.checks import Check
 from mri_pipelines.errors import InputError
 from mri_pipelines.kernels.runtime.jit import Floats
-from mri_pipelines.t2.decays import checked_inputs
+from mri_pipelines.t2.decays import checked_inputs, checked_map
 from mri_pipelines.t2.echo_model.options import LARGEST_RADIANS, EchoTrainOptions
 from mri_pipelines.t2.sample import TissueSample
 from mri_pipelines.voxels import check_fitted, checked_mask
 
-_NO_FRACTION = "Do not read a myelin water fraction from this scan; its mean T2 may still serve."
+_NO_FRACTION = "Do not read a myelin water fraction from this scan; map its T2 with `single_t2`."
 _CHECK_TE = "Check `te`, which is in seconds."
 
 ECHO_SPACING = Check(
@@ -44,7 +44,10 @@ RESIDUAL_PATTERN = Check(
         "The model does not describe this train, which biases the myelin water fraction. An echo may be missing or out "
         "of order, the refocusing angles may not be those stated, or a 2D scan's slice profile may show."
     ),
-    remedy="Compare the echoes, `control_angle` and any B1 map with the protocol, and look at the report's fits.",
+    remedy=(
+        "Compare the echoes, the angles and any B1 map with the protocol. A 2D scan that was fitted with ideal pulses "
+        "needs `slice_profile=estimate`."
+    ),
 )
 ODD_ECHO = Check(
     name="t2-odd-echo",
@@ -52,7 +55,10 @@ ODD_ECHO = Check(
     limit=0.008,
     unit="%",
     cause="A volume is unlike its neighbours: it may be a map that the scanner derived, or be scaled differently.",
-    remedy="Look at it. Leave it out if it is no echo; otherwise convert the scan again, with its scale factors.",
+    remedy=(
+        "Look at it. Leave it out if it is no echo, as `skip_echoes` and `last_echo` do at either end of the train; "
+        "otherwise convert the scan again, with its scale factors."
+    ),
 )
 LOWEST_ANGLE = Check(
     name="t2-flip-angle",
@@ -83,7 +89,7 @@ TRAIN_LENGTH = Check(
     limit=0.4,
     unit="%",
     cause="The train ends too early to tell the pools of water apart, or the volumes are not echoes.",
-    remedy="Give all the echoes of the train. If these are all, do not read a myelin water fraction from them.",
+    remedy="Give all the echoes of the train. If these are all, they support only `single_t2`, and no fraction.",
 )
 SIGNAL_TO_NOISE = Check(
     name="t2-snr",
@@ -99,15 +105,32 @@ _EARLY_ECHOES = 4
 
 
 def inspect_scan(
-    signal: ArrayLike, options: EchoTrainOptions, b1: ArrayLike | None, mask: ArrayLike | None
+    signal: ArrayLike,
+    options: EchoTrainOptions,
+    b1: ArrayLike | None,
+    mask: ArrayLike | None,
+    noise: ArrayLike | None = None,
 ) -> TissueSample:
     """Refuse or judge a whole scan, given as to `t2map`, and return the sample by which to judge its maps."""
+    sample = sample_of_scan(signal, options, b1, mask, noise)
+    judge_echoes(sample)
+    return sample
+
+
+def sample_of_scan(
+    signal: ArrayLike,
+    options: EchoTrainOptions,
+    b1: ArrayLike | None,
+    mask: ArrayLike | None,
+    noise: ArrayLike | None = None,
+) -> TissueSample:
+    """Do the same without judging the scan."""
     echoes, *angles = checked_inputs(signal, b1, options)
     inside = checked_mask(mask, echoes.shape[:-1])
     read_angles = np.atleast_1d(angles[0]).__getitem__ if angles else None
-    sample = TissueSample(inside, np.atleast_2d(echoes).__getitem__, read_angles, options)
+    levels = None if noise is None else checked_map(noise, "noise", inside.shape)
+    sample = TissueSample(inside, np.atleast_2d(echoes).__getitem__, read_angles, options, levels)
     _refuse_radians(sample)
-    judge_echoes(sample)
     return sample
 
 
@@ -130,7 +153,8 @@ def judge_fitted(model: str, sample: TissueSample, status: NDArray[Any]) -> None
 
 def judge_echoes(sample: TissueSample) -> None:
     """Judge whether the volumes are the train that the options describe."""
-    ECHO_SPACING.judge(1000 * sample.train.te)
+    if not sample.train.spin_echo_times:
+        ECHO_SPACING.judge(1000 * sample.train.te)
     if sample.is_too_small:
         return
     shared = _shared_residuals(sample.fit.decays - sample.fit.curves)
@@ -170,7 +194,7 @@ def _residuals_over_noise(sample: TissueSample) -> float:
     scales = np.minimum(fit.scale / np.median(fit.scale), 10)
     decays = sample.echoes[fit.voxels] / fit.scale[:, np.newaxis] * scales[:, np.newaxis]
     noise = np.linalg.svd(decays, compute_uv=False)[-1] / (np.sqrt(n) - np.sqrt(m))
-    return float(np.median(fit.noise_level * scales) / max(noise, _LEAST_NOISE))
+    return float(np.median(fit.residual_level * scales) / max(noise, _LEAST_NOISE))
 
 
 def _shared_residuals(residuals: Floats) -> Floats:

@@ -1,6 +1,6 @@
 """What every method does with its input: checking it, leaving out bad voxels, and telling tissue from air."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from mri_pipelines.errors import InputError, warn
 from mri_pipelines.t2.echo_model.options import LEAST_ECHOES, EchoTrainOptions, fixed_angle
-from mri_pipelines.voxels import Status, real_array
+from mri_pipelines.voxels import Output, Status, map_voxels, real_array
 
 #: Voxels as NumPy indexes them: one array for each axis of the grid.
 Voxels = tuple[NDArray[np.intp], ...]
@@ -16,7 +16,7 @@ Voxels = tuple[NDArray[np.intp], ...]
 _CANDIDATES, _SAMPLE_SIZE = 16384, 1024
 _SPIKES = 8  # so many of the brightest candidates may be artefacts
 _FAINT = 0.25  # of the tissue's signal
-_MOST_ECHOES = 4096
+_MOST_ECHOES, _MOST_SHAPED_ECHOES = 4096, 512
 _LARGEST_ANGLE = 360.0
 _LARGEST_RATIO = 1e100  # of a negative echo to the largest; its square must not overflow
 
@@ -28,15 +28,46 @@ def checked_inputs(signal: ArrayLike, b1: ArrayLike | None, options: EchoTrainOp
         raise InputError(
             f"signal has shape {signal.shape}, but its last axis must hold {LEAST_ECHOES} to {_MOST_ECHOES} echoes."
         )
+    if (options.is_selective or options.refocusing_angles) and signal.shape[-1] > _MOST_SHAPED_ECHOES:
+        raise InputError(
+            f"There are {signal.shape[-1]} echoes, but pulses are modelled for at most {_MOST_SHAPED_ECHOES}. "
+            "Leave out the later ones."
+        )
+    if options.spin_echo_times and len(options.spin_echo_times) != signal.shape[-1]:
+        raise InputError(
+            f"There are {len(options.spin_echo_times)} `spin_echo_times` for {signal.shape[-1]} echoes. Give one each."
+        )
     if b1 is None:
         fixed = fixed_angle(options)
         return [signal] if fixed is None else [signal, np.broadcast_to(fixed, signal.shape[:-1])]
     if options.flip_angle is not None:
         raise InputError("`b1` and `flip_angle` both give the refocusing angle. Drop one of them.")
-    angles = real_array(np.asarray(b1)[..., np.newaxis], "b1")[..., 0]
-    if angles.shape != signal.shape[:-1]:
-        raise InputError(f"b1 has shape {angles.shape}, but the voxels have {signal.shape[:-1]}; they must be equal.")
-    return [signal, angles]
+    return [signal, checked_map(b1, "b1", signal.shape[:-1])]
+
+
+def checked_map(values: ArrayLike, name: str, grid: tuple[int, ...]) -> NDArray[Any]:
+    """Return the argument ``name``, which must have one real number for each voxel of ``grid``."""
+    array = real_array(np.asarray(values)[..., np.newaxis], name)[..., 0]
+    if array.shape != grid:
+        raise InputError(f"{name} has shape {array.shape}, but the voxels have {grid}; they must be equal.")
+    return array
+
+
+def map_decays(
+    fit_block: Callable[..., Mapping[str, ArrayLike]],
+    inputs: list[NDArray[Any]],
+    noise: ArrayLike | None,
+    outputs: Mapping[str, Output],
+    options: EchoTrainOptions,
+    **how: Any,
+) -> dict[str, NDArray[Any]]:
+    """Run `map_voxels` on `checked_inputs`. ``fit_block`` takes ``echoes``, and ``angles`` and ``noise`` if given."""
+    named = dict(zip(("echoes", "angles"), inputs, strict=False))
+    if noise is not None:
+        named["noise"] = checked_map(noise, "noise", inputs[0].shape[:-1])
+    maps = map_voxels(lambda *rows: fit_block(**dict(zip(named, rows, strict=True))), [*named.values()], outputs, **how)
+    warn_if_none_fitted(maps["status"], options)
+    return maps
 
 
 def usable_voxels(

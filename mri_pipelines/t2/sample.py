@@ -22,7 +22,10 @@ _AVERAGED_VOXELS = 64
 
 
 class TissueSample:
-    """The bright voxels of a mask. ``read_echoes`` and ``read_angles`` (degrees, if known) return those of `Voxels`."""
+    """The bright voxels of a mask. ``read_echoes`` and ``read_angles`` (degrees, if known) return those of `Voxels`.
+
+    ``noise`` is a map of σ before denoising, if the scan was denoised.
+    """
 
     def __init__(
         self,
@@ -30,11 +33,13 @@ class TissueSample:
         read_echoes: Callable[[Voxels], NDArray[Any]],
         read_angles: Callable[[Voxels], NDArray[Any]] | None,
         train: EchoTrainOptions,
+        noise: NDArray[Any] | None = None,
     ) -> None:
         self.train, self.t2_times = train, T2_TIMES
         self.voxels = bright_voxels(inside, lambda voxels: np.fmax.reduce(read_echoes(voxels), axis=1))
         self.echoes = np.array(read_echoes(self.voxels), np.float64, order="C")
         self.given_angles = np.array(read_angles(self.voxels), np.float64) if read_angles else None
+        self._noise = None if noise is None else self.values_of(noise).astype(np.float64)
 
     def values_of(self, volume: NDArray[Any]) -> NDArray[Any]:
         """Return the sample's values of a map on the scan's grid."""
@@ -48,7 +53,7 @@ class TissueSample:
     @cached_property
     def fit(self) -> UnregularisedFit:
         """The sample's fit."""
-        return self._fit(self.echoes, self.given_angles)
+        return self._fit(self.echoes, self.given_angles, self._noise)
 
     @cached_property
     def main_t2(self) -> Floats:
@@ -79,5 +84,5 @@ class TissueSample:
     def _fitter(self) -> UnregularisedFitter:
         return UnregularisedFitter(self.echoes.shape[1], self.train, known_angle=self.given_angles is not None)
 
-    def _fit(self, echoes: Floats, angles: Floats | None) -> UnregularisedFit:
-        return self._fitter.fit(echoes.copy(), None if angles is None else angles.copy())
+    def _fit(self, echoes: Floats, angles: Floats | None, noise: Floats | None = None) -> UnregularisedFit:
+        return self._fitter.fit(echoes.copy(), None if angles is None else angles.copy(), noise)

@@ -28,7 +28,8 @@ class UnregularisedFit:
     curves: Floats  #: (voxels, echoes) their fit
     distribution: Floats
     flip_angle: Floats
-    noise_level: Floats
+    residual_level: Floats  #: the noise level that the residuals show
+    noise_level: Floats  #: the same, or the given noise where that is more
     misfit: Floats  #: the sum of squared residuals
 
 
@@ -41,8 +42,8 @@ class UnregularisedFitter:
         self.t2_times, self._known_angle = options.t2_times, known_angle
         self._fitter = DistributionFitter(n_echoes, options, search=not known_angle)
 
-    def fit(self, echoes: Floats, angles: Floats | None = None) -> UnregularisedFit:
-        """Fit (voxels, echoes). Both arrays may be changed."""
+    def fit(self, echoes: Floats, angles: Floats | None = None, noise: Floats | None = None) -> UnregularisedFit:
+        """Fit (voxels, echoes), which may be changed, as may their angles. ``noise`` is σ before denoising."""
         fit = self._fitter.fit(echoes, angles)
         status = fit["status"]
         status[fit["density"] == 0] = Status.BAD_DATA
@@ -52,8 +53,15 @@ class UnregularisedFitter:
             values[voxels] / scale for values in (echoes, fit["curves"], fit["distribution"])
         )
         levels = noise_levels(decays, curves, np.count_nonzero(distribution, axis=1) + (not self._known_angle))
-        floor, misfit = noise_floor(curves, levels), np.square(decays - curves).sum(axis=1)
+        believed = levels if noise is None else np.fmax(levels, np.nan_to_num(noise[voxels] / scale[:, 0], posinf=0))
+        floor, misfit = noise_floor(curves, believed), np.square(decays - curves).sum(axis=1)
         angles = fit["flip_angle"][voxels]
         return UnregularisedFit(
-            status, voxels, scale[:, 0], decays - floor, curves - floor, distribution, angles, levels, misfit
+            status, voxels, scale[:, 0], decays - floor, curves - floor, distribution, angles, levels, believed, misfit
         )
+
+    def without_floor(self, echoes: Floats, angles: Floats | None = None, noise: Floats | None = None) -> Floats:
+        """Return (voxels, echoes) less the Rician noise floor. Voxels that cannot be fitted stay as they are."""
+        fit, lowered = self.fit(echoes.copy(), None if angles is None else angles.copy(), noise), echoes.copy()
+        lowered[fit.voxels] = fit.decays * fit.scale[:, np.newaxis]
+        return lowered

@@ -116,13 +116,14 @@ def test_an_angle_in_radians_or_as_a_ratio_is_refused(angle):
         lambda: t2.t2map(SOUND.reshape(10, 10, 32), OPTIONS, b1=angles),
         lambda: t2.spatial_t2map(SOUND.reshape(10, 10, 32), OPTIONS, b1=angles),
         lambda: t2.posterior(SOUND[0], PRIOR, b1=angle),
-        lambda: t2.epg_curve(32, angle, 0.01, 0.08),
-        lambda: t2.epg_basis(32, angle, OPTIONS),
     ]
     for call in calls:
         with pytest.raises(InputError, match="radians"):
             call()
-    assert t2.epg_basis(32, angle, t2.T2MapOptions(te=0.01, min_flip_angle=0)).shape == (32, 40)
+    # The forward models take any angle, and so does a map in a few of its voxels.
+    assert t2.epg_basis(32, angle, OPTIONS).shape == (32, 40) and t2.epg_curve(32, angle, 0.01, 0.08).max() < 1e-3
+    angles[2:], angles[0, 0] = 160, 0
+    assert np.isfinite(t2.t2map(SOUND.reshape(10, 10, 32), OPTIONS, b1=angles).density[2:]).all()
 
 
 def test_the_real_slice_is_silent(reference):

@@ -7,11 +7,13 @@ from mri_pipelines.errors import InputError
 from mri_pipelines.interfaces.base import VoxelInterface
 from mri_pipelines.interfaces.specs import MaskedInputSpec, map_file, option_trait, status_file
 from mri_pipelines.interfaces.t2.base import EchoTrainInputSpec, EchoTrainInterface
-from mri_pipelines.t2.methods.distribution.options import T2MapOptions, T2PartOptions
+from mri_pipelines.t2.methods.distribution.options import LuminalOptions, T2MapOptions, T2PartOptions
 from mri_pipelines.t2.methods.distribution.parts import divide_distributions, t2part
 
 
-class _T2MapInputSpec(EchoTrainInputSpec):
+class T2MapInputSpec(EchoTrainInputSpec):
+    """Inputs of `T2Map`."""
+
     n_t2 = option_trait(T2MapOptions, "n_t2")
     t2_range = option_trait(T2MapOptions, "t2_range")
     reg = option_trait(T2MapOptions, "reg")
@@ -21,6 +23,7 @@ class _T2MapInputSpec(EchoTrainInputSpec):
     n_angles = option_trait(T2MapOptions, "n_angles")
     n_angles_min = option_trait(T2MapOptions, "n_angles_min")
     legacy = option_trait(T2MapOptions, "legacy")
+    rician = option_trait(T2MapOptions, "rician")
     save_curves = option_trait(T2MapOptions, "save_curves")
 
 
@@ -50,15 +53,15 @@ class T2Map(EchoTrainInterface):
     >>> parts = T2Part(in_file=fit.outputs.distribution).run()  # doctest: +SKIP
     """
 
-    input_spec = _T2MapInputSpec
+    input_spec = T2MapInputSpec
     output_spec = _T2MapOutputSpec
 
     def _run(self) -> None:
         from mri_pipelines.t2.methods.distribution.fit import fit_distributions, t2map
 
         options = self._options(T2MapOptions)
-        signal, b1 = self._read_echoes(options), self._read_angles()
-        fit = (fit_distributions if self._is_chunk else t2map)(signal, options, b1=b1, threads=self.inputs.num_threads)
+        signal, maps = self._read_echoes(options), self._read_maps()
+        fit = (fit_distributions if self._is_chunk else t2map)(signal, options, **maps, threads=self.inputs.num_threads)
         self._write("distribution", fit.distribution, T2Times=fit.t2_times, EchoTimes=fit.echo_times)
         for output in self.output_spec().copyable_trait_names():
             if output != "distribution" and getattr(fit, output) is not None:
@@ -109,3 +112,27 @@ class T2Part(VoxelInterface):
         self._write("myelin_t2", parts.myelin_t2, T2Window=options.myelin_window)
         self._write("tissue_fraction", 100 * parts.tissue_fraction, T2Window=options.tissue_window)
         self._write("tissue_t2", parts.tissue_t2, T2Window=options.tissue_window)
+
+
+class _LuminalPartInputSpec(MaskedInputSpec):
+    in_file = File(exists=True, mandatory=True, desc="T2 distribution from T2Map")
+    luminal_t2 = option_trait(LuminalOptions, "luminal_t2")
+
+
+class _LuminalPartOutputSpec(TraitedSpec):
+    fraction = map_file("LWFmap", "luminal water fraction", "percent", outside=np.nan)
+    t2 = map_file("desc-luminal_T2map", "geometric mean T2 of luminal water", "s", outside=np.nan)
+
+
+class LuminalPart(VoxelInterface):
+    """Map the long end of the prostate's T2 distributions, under the names of luminal water."""
+
+    input_spec = _LuminalPartInputSpec
+    output_spec = _LuminalPartOutputSpec
+
+    def _run(self) -> None:
+        distribution, t2_range = self._read(self.inputs.in_file), tuple(self._used_options["t2_range"])
+        windows = self._options(LuminalOptions).parts(t2_range)
+        parts = divide_distributions(distribution, t2_range, windows, threads=self.inputs.num_threads)
+        self._write("fraction", 100 * parts.tissue_fraction, T2Window=windows.tissue_window)
+        self._write("t2", parts.tissue_t2, T2Window=windows.tissue_window)

@@ -15,6 +15,7 @@ from mri_pipelines.t2.echo_model.options import EchoTrainOptions
 class _SplitEchoesInputSpec(SplitVoxelsInputSpec):
     te = traits.Float(desc="the spacing of the echoes (s), to hold against the files unless volumes picks the echoes")
     dropped_echoes = option_trait(EchoTrainOptions, "dropped_echoes")
+    spin_echo_times = option_trait(EchoTrainOptions, "spin_echo_times")
 
 
 class SplitEchoes(SplitVoxels):
@@ -24,7 +25,12 @@ class SplitEchoes(SplitVoxels):
 
     def _run(self) -> None:
         if self._given("te") and not self._given("volumes"):
-            require_echo_train(self.inputs.in_files, te=self.inputs.te, dropped_echoes=self.inputs.dropped_echoes)
+            require_echo_train(
+                self.inputs.in_files,
+                te=self.inputs.te,
+                dropped_echoes=self.inputs.dropped_echoes,
+                single_times=self.inputs.spin_echo_times,
+            )
         super()._run()
 
     def _judge(self, scan: ChunkedImage) -> None:

@@ -60,8 +60,8 @@ class T2Posterior(EchoTrainInterface):
         from mri_pipelines.t2.methods.posterior.fit import fit_posterior, posterior
 
         options = self._options(PosteriorOptions)
-        signal, b1 = self._read_echoes(options), self._read_angles()
-        fit = (fit_posterior if self._is_chunk else posterior)(signal, options, b1=b1, threads=self.inputs.num_threads)
+        signal, maps = self._read_echoes(options), self._read_maps()
+        fit = (fit_posterior if self._is_chunk else posterior)(signal, options, **maps, threads=self.inputs.num_threads)
         for output in ("mean", "std", "lower", "upper"):
             self._write(output, 100 * getattr(fit, output))
         for output in ("unexplained", "excess_misfit", "noise_level", "status"):

@@ -4,11 +4,13 @@ import importlib
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from nipype.interfaces.base import DynamicTraitedSpec, traits
+from nipype.interfaces.base import DynamicTraitedSpec, File, traits
 from nipype.interfaces.io import add_traits
 
+from mri_pipelines.checks import recorded_verdicts
 from mri_pipelines.interfaces.report import ReportInputSpec, ReportInterface, chunk_files
 from mri_pipelines.io.images.chunks import ChunkedImage, Layout
+from mri_pipelines.io.text.reading import read_json
 
 if TYPE_CHECKING:
     from mri_pipelines.reports.page import Report
@@ -18,6 +20,8 @@ class _T2ReportInputSpec(ReportInputSpec, DynamicTraitedSpec):
     # DynamicTraitedSpec remembers every name that any MapNode has used, and as first base would shadow our traits.
     _ = traits.Python()  # lets a pickled copy take back the inputs that were added
     echoes = chunk_files("the scan")
+    profile_file = File(exists=True, desc="what SliceProfile found")
+    noise_file = File(exists=True, desc="the noise's standard deviation before denoising, on the scan's grid")
 
 
 class T2Report(ReportInterface):
@@ -41,9 +45,19 @@ class T2Report(ReportInterface):
 
         images = {method: self._images_of(method) for method in self._drawn}
         echoes, settings = self._image("echoes"), self._recorded_settings()
-        scan = FittedScan(echoes, images["distribution"], settings)
+        noise = next(self._open(self.inputs.noise_file).volumes()) if self._given("noise_file") else None
+        scan = FittedScan(echoes, images["distribution"], settings, self._estimate(), noise)
+        for name in ("excitation_shape", "refocusing_shape"):  # which would fill the page
+            self._used_options[name] = f"{len(settings[name])} samples" if settings[name] else ()
         modules = {method: importlib.import_module(f"mri_pipelines.reports.t2.{method}") for method in images}
-        return t2_report([modules[method].report_part(scan, images[method]) for method in images])
+        return t2_report(scan, [modules[method].report_part(scan, images[method]) for method in images])
+
+    def _estimate(self) -> dict[str, Any]:
+        """Return the estimate of the slice profile, if there is one, and take over its warnings and verdicts."""
+        found = read_json(self.inputs.profile_file) if self._given("profile_file") else {}
+        self._warnings += found.get("Warnings", [])
+        self._inherited_verdicts += recorded_verdicts(found)
+        return dict(found.get("Estimate", {}))
 
     def _images_of(self, method: str) -> dict[str, ChunkedImage]:
         path = getattr(self.inputs, f"{method}_layout")

@@ -10,7 +10,17 @@ from mri_pipelines.io.images.reading import read_mask
 from mri_pipelines.t2.methods.distribution.options import T2MapOptions
 from mri_pipelines.t2.methods.spatial.options import SpatialOptions
 
-_UNUSED_OPTIONS = ("reg", "reg_norm", "chi2_factor", "noise_level", "n_angles", "n_angles_min", "legacy", "save_curves")
+_UNUSED_OPTIONS = (
+    "reg",
+    "reg_norm",
+    "chi2_factor",
+    "noise_level",
+    "n_angles",
+    "n_angles_min",
+    "legacy",
+    "rician",
+    "save_curves",
+)
 
 
 class _SpatialT2MapInputSpec(EchoTrainInputSpec):
@@ -46,13 +56,13 @@ class SpatialT2Map(EchoTrainInterface):
         from mri_pipelines.t2.methods.spatial.fit import fit_masked
 
         options, spatial = self._options(T2MapOptions), self._options(SpatialOptions)
-        signals, b1 = self._read_echoes(options), self._read_angles()
+        signals, maps = self._read_echoes(options), self._read_maps()
         assert self._grid is not None
         mask = read_mask(self._given("mask_file"), self._grid)
         for name in _UNUSED_OPTIONS:  # a sidecar must not claim them
             del self._used_options[name]
         fit = fit_masked(
-            signals, mask, options, spatial, b1=b1, threads=self.inputs.num_threads, is_chunk=self._is_chunk
+            signals, mask, options, spatial, **maps, threads=self.inputs.num_threads, is_chunk=self._is_chunk
         )
         times = options.times_of(signals.shape[1])
         self._write("distribution", fit.distribution, T2Times=fit.t2_times, EchoTimes=times)

@@ -9,6 +9,7 @@ from mri_pipelines.errors import InputError, warn
 
 _LONGEST_SPACING = 0.5  # seconds
 _FEWEST_TO_JUDGE = 4
+_STEPS_OF_SINGLE_ECHOES = 3  # so many different intervals are a design, not the loss of an echo or two
 
 
 def spacing_of(times: NDArray[np.float64], dropped: int) -> float:
@@ -36,16 +37,34 @@ def spacing_of(times: NDArray[np.float64], dropped: int) -> float:
         return float(f"{spacing:.9g}")
     spacing, start = np.polyfit(counts, times, 1)
     if np.abs(times - start - spacing * counts).max() > slack:
-        odd = np.abs(steps - np.median(steps)).argmax()
+        if len(np.unique(np.rint(steps / steps.min()))) >= _STEPS_OF_SINGLE_ECHOES:
+            raise InputError(
+                f"the echo times ({found}) are not evenly spaced. If each echo followed an excitation of its own, say "
+                "`flip_angle=180`, which fits plain exponentials. A train of unevenly spaced echoes is not modelled."
+            )
+        odd = int(np.abs(steps - np.median(steps)).argmax())
+        earlier = f", or fit only the echoes before the gap by `last_echo={odd + 1}`" * (odd + 1 >= _FEWEST_TO_JUDGE)
         raise InputError(
             f"the echo times ({found}) are not evenly spaced, so an echo may be missing between {times[odd]:g} and "
-            f"{times[odd + 1]:g} s. Add it, or give only the echoes before the gap."
+            f"{times[odd + 1]:g} s. Add it{earlier}."
         )
     before = times[0] / spacing - 1
     advice = "A first interval unlike the others is not modelled."
     if round(before) >= 0 and abs(before - round(before)) * spacing <= slack * (1 + before / len(times)):
         advice = f"If {round(before)} earlier echoes were dropped, say `dropped_echoes={round(before)}`. {advice}"
     raise InputError(f"the first echo is at {times[0]:g} s, but the spacing is {spacing:.6g} s. {advice}")
+
+
+def are_single_times(times: NDArray[np.float64], dropped: int) -> bool:
+    """Return whether times in any order are sound in themselves, but can only be those of single spin echoes."""
+    ordered = np.sort(times)
+    if not (np.isfinite(ordered).all() and np.diff(ordered).all()) or _look_like_milliseconds(ordered):
+        return False
+    try:
+        spacing_of(times, dropped)
+    except InputError:
+        return True
+    return False
 
 
 def check_overruled(times: NDArray[np.float64], te: float, dropped: int) -> None:

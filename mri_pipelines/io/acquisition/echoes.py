@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from mri_pipelines.errors import InputError, InputWarning, blame, warn
 from mri_pipelines.io.acquisition.echo_order import Order, order_of_given_times, order_without_times
-from mri_pipelines.io.acquisition.echo_times import agree_with, check_overruled, listing, spacing_of
+from mri_pipelines.io.acquisition.echo_times import agree_with, are_single_times, check_overruled, listing, spacing_of
 from mri_pipelines.io.acquisition.scan import Scan
 from mri_pipelines.io.acquisition.volume_labels import VolumeLabel, check_common_scale, check_spin_echo, label_volumes
 from mri_pipelines.io.acquisition.xps import XPS_ENDING, path_beside, read_xps
@@ -25,10 +25,14 @@ _LEAST_ECHOES = 4
 
 @dataclass(frozen=True)
 class EchoTrain:
-    """A scan's magnitude echoes in order, and their spacing in seconds."""
+    """A scan's magnitude echoes in order, and their spacing in seconds.
+
+    Single spin echoes at uneven times have ``single_times``, and ``te`` is then only their shortest interval.
+    """
 
     series: Series
     te: float
+    single_times: tuple[float, ...] = ()
 
 
 def read_echo_train(
@@ -37,12 +41,16 @@ def read_echo_train(
     te: float | None = None,
     echo_times: Sequence[float] = (),
     dropped_echoes: int = 0,
+    may_be_single: bool = False,
+    last_echo: int | None = None,
 ) -> EchoTrain:
     """Find the echoes in a scan of one 4D image or several images.
 
     ``echo_times`` (seconds, one for each magnitude volume, in the order given) replace the times that the files
     state. The spacing ``te`` replaces times that are absent, all alike or wrongly scaled, but none that show a gap.
-    The first echo must lie ``dropped_echoes + 1`` spacings after the excitation.
+    The first echo must lie ``dropped_echoes + 1`` spacings after the excitation. If the echoes ``may_be_single``
+    spin echoes, any times will do, unless ``te`` is given. Where the times tell which they are, echoes after
+    ``last_echo`` (counted from 1) are left out at once, and a gap among them does not matter.
     """
     images, sidecars = [open_image(path) for path in scan.images], scan.read_sidecars()
     Series(images)  # one grid
@@ -57,9 +65,18 @@ def read_echo_train(
         echoes = [labels[pick] for pick in picks]
         if echo_times and len(echo_times) != len(picks):
             raise InputError(f"{len(echo_times)} echo times were given for {len(picks)} echoes. Give one for each.")
-        if echo_times or xps_times is not None:
-            times = np.array(echo_times) if echo_times or xps_times is None else xps_times[picks]
-            order, te = _by_given_times(echoes, times, te, dropped_echoes, must_agree=bool(echo_times))
+        given = np.array(echo_times) if echo_times else None if xps_times is None else xps_times[picks]
+        times = np.array([echo.echo_time for echo in echoes]) if given is None else given
+        if last_echo and last_echo < len(times) and np.isfinite(times).all() and len(set(times)) == len(times):
+            kept = times < np.sort(times)[last_echo]
+            picks, echoes, times = list(compress(picks, kept)), list(compress(echoes, kept)), times[kept]
+            given = None if given is None else times
+        if may_be_single and te is None and are_single_times(times, dropped_echoes):
+            order = np.argsort(times) if given is None else order_of_given_times(echoes, given)
+            series, times = Series(images, [picks[place] for place in order]), np.sort(times)
+            return EchoTrain(series, float(np.diff(times, prepend=0).min()), tuple(times.tolist()))
+        if given is not None:
+            order, te = _by_given_times(echoes, given, te, dropped_echoes, must_agree=bool(echo_times))
         elif te is None:
             order, te = _by_stated_times(echoes, dropped_echoes)
         else:
@@ -67,11 +84,17 @@ def read_echo_train(
     return EchoTrain(Series(images, [picks[place] for place in order]), te)
 
 
-def require_echo_train(paths: Sequence[PathLike], *, te: float, dropped_echoes: int) -> None:
+def require_echo_train(
+    paths: Sequence[PathLike], *, te: float, dropped_echoes: int, single_times: Sequence[float] = ()
+) -> None:
     """Refuse images whose labels or names say that their volumes, as they stand, are not this train's echoes."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*(left out|put in the order)", InputWarning)  # neither is done here
-        series = read_echo_train(Scan(tuple(map(Path, paths))), te=te, dropped_echoes=dropped_echoes).series
+        scan = Scan(tuple(map(Path, paths)))
+        if single_times:
+            series = read_echo_train(scan, echo_times=single_times, may_be_single=True).series
+        else:
+            series = read_echo_train(scan, te=te, dropped_echoes=dropped_echoes).series
     if series.picks != list(range(sum(image.n_volumes for image in series.images))):
         raise InputError(
             f"{paths[0]}: by the sidecars, headers or names, the echoes are volumes "

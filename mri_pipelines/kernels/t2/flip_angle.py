@@ -8,7 +8,9 @@ import math
 from typing import NamedTuple
 
 from mri_pipelines.kernels.linalg import nnls
-from mri_pipelines.kernels.linalg.rows import Indices, inner, multiply_rows, subtract_rows
+from mri_pipelines.kernels.linalg.indexing import Indices
+from mri_pipelines.kernels.linalg.rows import multiply_rows, subtract_rows
+from mri_pipelines.kernels.linalg.vectors import inner
 from mri_pipelines.kernels.runtime.jit import Floats, Integers, kernel
 from mri_pipelines.kernels.scalar.cubics import Curve, lowest_point, make_spline, nearest_sample
 

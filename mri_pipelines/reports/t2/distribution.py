@@ -1,18 +1,22 @@
 """The T2 distribution's part of the report."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from mri_pipelines import __version__
 from mri_pipelines.io.images.chunks import ChunkedImage
+from mri_pipelines.io.images.voxel_values import values_at
 from mri_pipelines.reports.figures import COLOURS, example_voxels, plot_grid
+from mri_pipelines.reports.overview import MainMap
 from mri_pipelines.reports.page import Picture, Section, Table, faint_note, status_table, summary_table
-from mri_pipelines.reports.t2.parts import FittedScan, Images, ReportPart, values_at
+from mri_pipelines.reports.t2.parts import FittedScan, Images, ReportPart, myelin_map
+from mri_pipelines.reports.t2.pulses import echo_model_sentences, pulse_sections
 from mri_pipelines.t2.checks import judge_echoes, judge_fitted, judge_myelin_support
 from mri_pipelines.t2.echo_model.basis import signed_basis
 from mri_pipelines.t2.methods.distribution.checks import judge_windows
-from mri_pipelines.t2.methods.distribution.options import T2MapOptions, T2PartOptions
+from mri_pipelines.t2.methods.distribution.options import LuminalOptions, T2MapOptions, T2PartOptions
 
 _EXAMPLE_CENTILES = (10, 50, 90)
 _REFERENCES = (
@@ -34,17 +38,51 @@ _WEIGHT_REFERENCES = {
 
 
 def report_part(scan: FittedScan, images: Images) -> ReportPart:
-    """Judge and describe the fractions, the mean distribution and the quality of the fit."""
-    options, parts = T2MapOptions.from_settings(scan.settings), T2PartOptions.from_settings(scan.settings)
-    maps, tissue, mosaic, distribution = scan.maps, scan.tissue, scan.mosaic, images["distribution"]
+    """Judge and describe the fractions, the mean distribution, the pulses and the quality of the fit."""
+    options, distribution = T2MapOptions.from_settings(scan.settings), images["distribution"]
     judge_echoes(scan.sample)
-    judge_myelin_support(scan.sample)
-    judge_fitted("t2", scan.sample, maps["status"])
-    judge_windows(values_at(distribution, scan.sample.voxels), options.t2_times, parts, scan.sample)
+    judge_fitted("t2", scan.sample, scan.maps["status"])
+    headline, methods, main_maps = None, _methods(scan, options), []
+    pictures = [_picture(scan, "density", "density (signal units)", "The sum of the distribution.", colours="gray")]
+    if scan.is_prostate:
+        windows = {"luminal water": LuminalOptions.from_settings(scan.settings).parts(options.t2_range).tissue_window}
+    else:
+        parts = T2PartOptions.from_settings(scan.settings)
+        judge_myelin_support(scan.sample)
+        judge_windows(values_at(distribution, scan.sample.voxels), options.t2_times, parts, scan.sample)
+        windows = {"myelin water": parts.myelin_window, "tissue water": parts.tissue_window}
+        headline, methods = _myelin_section(scan, options, parts), f"{methods} {_window_methods(options, parts)}"
+        tissue_t2 = MainMap("tissue water T2 (ms)", 1000 * scan.maps["tissue_t2"])
+        main_maps = [myelin_map(scan.maps["myelin_fraction"]), tissue_t2]
+        pictures = [*_other_parts(scan), *pictures]
+    angles = "The flip angle, which should vary smoothly."
+    if options.is_selective:
+        angles = "The flip angle at the slice's centre. Angles equally far above and below 180° fit nearly alike."
+    quality: list[Picture | Table] = [
+        _picture(scan, "flip_angle", "refocusing angle (°)", angles, colours="cividis"),
+        _picture(scan, "snr", "signal-to-noise ratio", "The largest echo over the residuals' spread.", colours="magma"),
+        *_example_fits(scan, distribution, options),
+        status_table({"T2 fit": scan.maps["status"]}),
+    ]
+    return ReportPart(
+        headline,
+        methods,
+        main_maps,
+        details=[
+            Section("T2 distribution", items=[_mean_distribution(scan, distribution, windows), *pictures]),
+            *pulse_sections(options, scan.estimate),
+            Section("Quality of the fit", items=quality, folded=True),
+        ],
+        references=[*_REFERENCES, *filter(None, [_WEIGHT_REFERENCES.get(options.reg)])],
+    )
 
-    def picture(name: str, label: str, caption: str, scale: float = 1, **style: Any) -> Picture:
-        return Picture.of(mosaic.draw(scale * maps[name], label, **style), caption, wide=style.get("wide", False))
 
+def _picture(scan: FittedScan, name: str, label: str, caption: str, scale: float = 1, **style: Any) -> Picture:
+    return Picture.of(scan.mosaic.draw(scale * scan.maps[name], label, **style), caption)
+
+
+def _myelin_section(scan: FittedScan, options: T2MapOptions, parts: T2PartOptions) -> Section:
+    maps = scan.maps
     summary = {
         "myelin water fraction (%)": maps["myelin_fraction"],
         "tissue water fraction (%)": maps["tissue_fraction"],
@@ -53,33 +91,19 @@ def report_part(scan: FittedScan, images: Images) -> ReportPart:
         "refocusing angle (°)": maps["flip_angle"],
         "signal-to-noise ratio": maps["snr"],
     }
-    myelin: list[Picture | Table] = [
-        scan.myelin_picture(maps["myelin_fraction"], "Myelin water fraction."),
-        summary_table(summary, tissue),
-    ]
-    others = [
-        picture("tissue_fraction", "tissue water fraction (%)", "Intra- and extracellular water.", limits=(0, 100)),
-        picture("tissue_t2", "tissue water T2 (ms)", "Geometric mean T2 within the tissue window.", 1000),
-        picture("myelin_t2", "myelin water T2 (ms)", "Geometric mean T2 of myelin water, where there is any.", 1000),
-        picture("density", "density (signal units)", "The sum of the distribution.", colours="gray"),
-    ]
-    quality: list[Picture | Table] = [
-        picture("flip_angle", "refocusing angle (°)", "The flip angle, which should vary smoothly.", colours="cividis"),
-        picture("snr", "signal-to-noise ratio", "The largest echo over the spread of the residuals.", colours="magma"),
-        *_example_fits(scan, distribution, options),
-        status_table({"T2 fit": maps["status"]}),
-    ]
-    return ReportPart(
-        Section(
-            "Myelin water", f"{_bias_note(scan, options, parts)} {faint_note(scan.fitted, tissue)}".strip(), myelin
+    text = f"{_bias_note(scan, options, parts)} {faint_note(scan.fitted, scan.tissue)}"
+    return Section("Myelin water", text.strip(), [summary_table(summary, scan.tissue)])
+
+
+def _other_parts(scan: FittedScan) -> list[Picture]:
+    return [
+        _picture(
+            scan, "tissue_fraction", "tissue water fraction (%)", "Intra- and extracellular water.", limits=(0, 100)
         ),
-        _methods(scan.echoes.n_volumes, options, parts, given_b1="b1_unit" in scan.settings),
-        details=[
-            Section("T2 distribution", items=[_mean_distribution(scan, distribution, parts), *others]),
-            Section("Quality of the fit", items=quality),
-        ],
-        references=[*_REFERENCES, *filter(None, [_WEIGHT_REFERENCES.get(options.reg)])],
-    )
+        _picture(
+            scan, "myelin_t2", "myelin water T2 (ms)", "Geometric mean T2 of myelin water, if there is any.", 1000
+        ),
+    ]
 
 
 def _bias_note(scan: FittedScan, options: T2MapOptions, parts: T2PartOptions) -> str:
@@ -101,23 +125,27 @@ def _bias_note(scan: FittedScan, options: T2MapOptions, parts: T2PartOptions) ->
     )
 
 
-def _mean_distribution(scan: FittedScan, distribution: ChunkedImage, parts: T2PartOptions) -> Picture:
+def _mean_distribution(
+    scan: FittedScan, distribution: ChunkedImage, windows: Mapping[str, tuple[float, float]]
+) -> Picture:
     tissue, times = scan.tissue, 1000 * np.array(distribution.metadata["T2Times"])
     weights = np.where(tissue, 100 / max(tissue.sum(), 1) / np.where(tissue, scan.maps["density"], 1), 0)
     figure, ((plot,),) = plot_grid(wide=True, height=3.2)
     plot.semilogx(times, distribution.weighted_sums(weights), "k.-")
-    windows = {"myelin water": parts.myelin_window, "tissue water": parts.tissue_window}
-    for (name, window), colour in zip(windows.items(), (COLOURS[1], COLOURS[0]), strict=True):
+    for (name, window), colour in zip(windows.items(), (COLOURS[1], COLOURS[0]), strict=False):
         low, high = np.clip(np.multiply(1000, window), times[0], times[-1])
         plot.axvspan(low, high, color=colour, alpha=0.2, linewidth=0, label=f"{name}, {low:.4g} to {high:.4g} ms")
     plot.set(xlabel="T2 (ms)", ylabel="share of the signal (%)", xlim=times[[0, -1]], ylim=(0, None))
     plot.xaxis.set_major_formatter("{x:g}")
     plot.legend(frameon=False)
-    return Picture.of(figure, "The mean of the normalised distributions, with the two windows.", wide=True)
+    return Picture.of(figure, "The mean of the normalised distributions, with the windows.", wide=True)
 
 
 def _example_fits(scan: FittedScan, distribution: ChunkedImage, options: T2MapOptions) -> list[Picture]:
-    voxels = example_voxels(scan.maps["myelin_fraction"], scan.tissue, _EXAMPLE_CENTILES)
+    name, label, unit = "myelin_fraction", "myelin fraction", "myelin {:.1f}%"
+    if scan.is_prostate:
+        name, label, unit = "mean_t2", "mean T2", "mean T2 {:.3f} s"
+    voxels = example_voxels(scan.maps[name], scan.tissue, _EXAMPLE_CENTILES)
     if not voxels:
         return []
     times = 1000 * np.array(distribution.metadata["EchoTimes"])
@@ -128,21 +156,18 @@ def _example_fits(scan: FittedScan, distribution: ChunkedImage, options: T2MapOp
         curve, scale = basis @ distribution.voxel(voxel), 100 / signal.max()
         top.plot(times, scale * signal, ".", label="measured")
         top.plot(times, scale * curve, label="fitted")
-        top.set_title(f"voxel {voxel}: myelin {scan.maps['myelin_fraction'][voxel]:.1f}%", size=10)
+        top.set_title(f"voxel {voxel}: {unit.format(scan.maps[name][voxel])}", size=10)
         bottom.axhline(0, color="0.7", linewidth=1)
         bottom.plot(times, scale * (signal - curve), ".-", linewidth=0.6)
         bottom.set_xlabel("echo time (ms)")
     axes[0, 0].set_ylabel("% of the largest echo")
     axes[1, 0].set_ylabel("residual (%)")
     axes[0, -1].legend(frameon=False)
-    caption = "Fits at the 10th, 50th and 90th centile of the myelin fraction. Residuals should look like noise."
+    caption = f"Fits at the 10th, 50th and 90th centile of the {label}. Residuals should look like noise."
     return [Picture.of(figure, caption, wide=True)]
 
 
-def _methods(n_echoes: int, options: T2MapOptions, parts: T2PartOptions, *, given_b1: bool) -> str:
-    angle = f"estimated in each voxel from {options.min_flip_angle:g}° to 180°"
-    if given_b1 or options.flip_angle is not None:
-        angle = "taken from a B1 map" if given_b1 else f"fixed at {options.flip_angle:g}°"
+def _methods(scan: FittedScan, options: T2MapOptions) -> str:
     penalty = "the weight of an l1 penalty" if options.reg_norm == "l1" else "the Tikhonov weight"
     weight = {
         "none": "without regularisation",
@@ -152,17 +177,29 @@ def _methods(n_echoes: int, options: T2MapOptions, parts: T2PartOptions, *, give
         "mdp": f"with {penalty} from the discrepancy principle [4] at a noise level of {options.noise_level}",
         "reginska": "with a Tikhonov weight chosen by Regińska's rule [4]",
     }[options.reg]
+    times = 1000 * options.times_of(scan.echoes.n_volumes)
+    echoes = f"{len(times)} echoes, {1000 * options.te:.5g} ms apart"
+    if options.spin_echo_times:
+        echoes = f"{len(times)} single spin echoes from {times[0]:.5g} to {times[-1]:.5g} ms"
+    elif options.dropped_echoes:
+        echoes += f" from {times[0]:.5g} ms on"
+    model = echo_model_sentences(options, given_b1="b1_unit" in scan.settings, estimated=bool(scan.estimate))
+    return (
+        f"T2 distributions were fitted to {echoes}, with mri-pipelines {__version__}, following "
+        f"{'the legacy mode of ' * options.legacy}DECAES [3]. "
+        f"{'The Rician noise floor was subtracted. ' * options.rician}"
+        f"Non-negative least squares was solved on {options.n_t2} log-spaced T2 values from "
+        f"{_span(options.t2_range, options)}, {weight}. {model}"
+    )
 
-    def span(window: tuple[float, float]) -> str:
-        return "{:.4g} to {:.4g} ms".format(*(1000 * np.clip(window, *options.t2_range)))
 
+def _window_methods(options: T2MapOptions, parts: T2PartOptions) -> str:
     soft = f", the upper limit softened over ±{1000 * parts.sigmoid:g} ms" if parts.sigmoid else ""
     return (
-        f"T2 distributions were fitted to {n_echoes} echoes, {1000 * options.te:.5g} ms apart, with "
-        f"mri-pipelines {__version__}, following {'the legacy mode of ' * options.legacy}DECAES [3]. Non-negative "
-        f"least squares was solved on {options.n_t2} log-spaced T2 values from {span(options.t2_range)}, {weight}. "
-        f"Stimulated echoes were modelled by extended phase graphs [2] with T1 = {options.t1:g} s, a control angle of "
-        f"{options.control_angle:g}° and the refocusing angle {angle}. The myelin water fraction [1] is the share of "
-        f"the distribution from {span(parts.myelin_window)}{soft}; intra- and extracellular water is that from "
-        f"{span(parts.tissue_window)}."
+        f"The myelin water fraction [1] is the share of the distribution from {_span(parts.myelin_window, options)}"
+        f"{soft}; intra- and extracellular water is that from {_span(parts.tissue_window, options)}."
     )
+
+
+def _span(window: tuple[float, float], options: T2MapOptions) -> str:
+    return "{:.4g} to {:.4g} ms".format(*(1000 * np.clip(window, *options.t2_range)))

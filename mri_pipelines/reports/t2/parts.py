@@ -13,10 +13,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mri_pipelines.io.images.chunks import ChunkedImage
+from mri_pipelines.io.images.voxel_values import values_at
 from mri_pipelines.options import Settings
-from mri_pipelines.reports.figures import Mosaic
-from mri_pipelines.reports.page import Picture, Report, Section
-from mri_pipelines.t2.decays import Voxels
+from mri_pipelines.reports.mosaic import Mosaic
+from mri_pipelines.reports.overview import MainMap, overview
+from mri_pipelines.reports.page import Report, Section
+from mri_pipelines.t2.checks import ECHO_COUNT
 from mri_pipelines.t2.echo_model.options import EchoTrainOptions, fixed_angle
 from mri_pipelines.t2.sample import TissueSample
 from mri_pipelines.voxels import Status, brighter_values
@@ -29,8 +31,9 @@ Maps = Mapping[str, NDArray[Any]]
 class ReportPart:
     """What one method adds to the page. All methods' ``headline`` sections come before any of their ``details``."""
 
-    headline: Section
+    headline: Section | None
     methods: str  #: its sentences of the paragraph for a paper
+    main_maps: Sequence[MainMap] = ()  #: for the top of the page
     details: Sequence[Section] = ()
     references: Sequence[str] = ()
 
@@ -42,6 +45,13 @@ class FittedScan:
     echoes: ChunkedImage
     distribution_images: Images
     settings: Settings  #: the options that the images record
+    estimate: Mapping[str, Any]  #: the fields of a `ProfileEstimate`, or none
+    noise: NDArray[Any] | None  #: (x, y, z) σ before denoising
+
+    @property
+    def is_prostate(self) -> bool:
+        """Whether luminal water was mapped in place of myelin water."""
+        return "luminal_t2" in self.settings
 
     @property
     def has_given_angles(self) -> bool:
@@ -53,7 +63,9 @@ class FittedScan:
         """The voxels by which the scan and its maps are judged."""
         inside, angles = self.maps["status"] != Status.OUTSIDE_MASK, self.maps["flip_angle"].__getitem__
         train = EchoTrainOptions.from_settings(self.settings)
-        return TissueSample(inside, partial(values_at, self.echoes), angles if self.has_given_angles else None, train)
+        return TissueSample(
+            inside, partial(values_at, self.echoes), angles if self.has_given_angles else None, train, self.noise
+        )
 
     @cached_property
     def maps(self) -> Maps:
@@ -76,10 +88,10 @@ class FittedScan:
         """Draws every method's maps on the same slices."""
         return Mosaic(self.echoes.grid, self.tissue)
 
-    def myelin_picture(self, percent: NDArray[Any], caption: str) -> Picture:
-        """Draw a myelin water fraction on the one scale that lets scans and methods be compared."""
-        figure = self.mosaic.draw(percent, "myelin water fraction (%)", colours="inferno", limits=(0, 25), wide=True)
-        return Picture.of(figure, caption, wide=True)
+
+def myelin_map(percent: NDArray[Any], method: str = "") -> MainMap:
+    """Put a myelin water fraction on the one scale that lets scans and methods be compared."""
+    return MainMap(f"myelin water fraction{method and ', '}{method} (%)", percent, "inferno", (0, 25))
 
 
 def maps_of(images: Images) -> Maps:
@@ -87,17 +99,16 @@ def maps_of(images: Images) -> Maps:
     return {name: next(image.volumes()) for name, image in images.items() if image.n_volumes == 1}
 
 
-def values_at(image: ChunkedImage, voxels: Voxels) -> NDArray[Any]:
-    """Read (voxels, volumes) of some voxels within the chunks."""
-    labels, positions = image.layout.labels[voxels], np.ravel_multi_index(voxels, image.grid.shape, order="F")
-    rows = np.empty((len(positions), image.n_volumes))
-    for label, (chunk, own) in enumerate(zip(image.chunks, image.layout.positions, strict=True), 1):
-        rows[labels == label] = chunk.rows(np.searchsorted(own, positions[labels == label]))
-    return rows
-
-
-def t2_report(parts: Sequence[ReportPart]) -> Report:
+def t2_report(scan: FittedScan, parts: Sequence[ReportPart]) -> Report:
     """Describe the page."""
-    sections = [*(part.headline for part in parts), *(section for part in parts for section in part.details)]
+    sections = [
+        *(part.headline for part in parts if part.headline),
+        *(section for part in parts for section in part.details),
+    ]
     references = [reference for part in parts for reference in part.references]
-    return Report("Myelin water imaging", sections, " ".join(part.methods for part in parts), references)
+    maps = [main for part in parts for main in part.main_maps]
+    if scan.echoes.n_volumes < ECHO_COUNT.limit:  # the page must not lead with a fraction that cannot be trusted
+        maps.sort(key=lambda main: "myelin" in main.label)
+    title = "Luminal water imaging" if scan.is_prostate else "Myelin water imaging"
+    methods = " ".join(part.methods for part in parts)
+    return Report(title, sections, methods, references, overview=overview(scan.mosaic, maps))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mri_pipelines.reports.page import Picture, Section, Table, status_table, summary_table
-from mri_pipelines.reports.t2.parts import FittedScan, Images, ReportPart, maps_of
+from mri_pipelines.reports.t2.parts import FittedScan, Images, ReportPart, maps_of, myelin_map
 from mri_pipelines.t2.methods.posterior.checks import judge_posterior
 from mri_pipelines.t2.methods.posterior.options import PosteriorOptions
 from mri_pipelines.voxels import Status
@@ -31,8 +31,7 @@ def report_part(scan: FittedScan, images: Images) -> ReportPart:
     grey = np.clip(maps["mean"] / 25, 0, 0.8)[..., np.newaxis] + np.full(3, 0.15, np.float32)
     flags = mosaic.draw(np.where(unexplained, np.array([1, 0.4, 0], np.float32), grey), "orange: not explained")
     items: list[Picture | Table] = [
-        scan.myelin_picture(maps["mean"], "Posterior mean of the myelin water fraction."),
-        Picture.of(spread, "Its standard deviation, in percentage points."),
+        Picture.of(spread, "The fraction's standard deviation, in percentage points."),
         Picture.of(flags, "Voxels that unregularised NNLS explains much better than the three pools do."),
         summary_table(summary, fitted),
         status_table({"posterior": maps["status"]}),
@@ -50,4 +49,4 @@ def report_part(scan: FittedScan, images: Images) -> ReportPart:
         f"({span(options.prior_long_t2)}; probability {options.prior_long_pool:g}). The Rician floor was subtracted, "
         "and the signal's scale, the noise level and any unknown refocusing angle were integrated out."
     )
-    return ReportPart(Section("Myelin water: posterior", text, items), methods)
+    return ReportPart(Section("Myelin water: posterior", text, items), methods, [myelin_map(maps["mean"], "posterior")])

@@ -1,7 +1,7 @@
 """The spatial fit's part of the report."""
 
 from mri_pipelines.reports.page import Picture, Section, Table, status_table, summary_table
-from mri_pipelines.reports.t2.parts import FittedScan, Images, ReportPart, maps_of
+from mri_pipelines.reports.t2.parts import FittedScan, Images, ReportPart, maps_of, myelin_map
 from mri_pipelines.t2.checks import judge_fitted
 from mri_pipelines.t2.methods.spatial.options import SpatialOptions
 
@@ -15,7 +15,6 @@ def report_part(scan: FittedScan, images: Images) -> ReportPart:
     angles = mosaic.draw(maps["flip_angle"], "refocusing angle (°)", colours="cividis")
     summary = {"myelin water fraction (%)": maps["myelin_fraction"], "weight": maps["weight"]}
     items: list[Picture | Table] = [
-        scan.myelin_picture(maps["myelin_fraction"], "Myelin water fraction of the spatial fit."),
         Picture.of(
             weights, "How strongly each voxel is tied to its neighbours. Dark lines are the edges that were kept."
         ),
@@ -35,4 +34,5 @@ def report_part(scan: FittedScan, images: Images) -> ReportPart:
         f"decays differing by more than about {options.spatial_edge:g} times the median."
         f"{blur * (not scan.has_given_angles)}"
     )
-    return ReportPart(Section("Myelin water: spatial fit", text, items), methods)
+    section = Section("Myelin water: spatial fit", text, items, folded=True)
+    return ReportPart(section, methods, [myelin_map(maps["myelin_fraction"], "spatial")])

@@ -6,7 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mri_pipelines.kernels.linalg import nnls
-from mri_pipelines.kernels.linalg.rows import STRIP, Indices, aligned_zeros, form_gram
+from mri_pipelines.kernels.linalg.indexing import Indices
+from mri_pipelines.kernels.linalg.memory import aligned_zeros
+from mri_pipelines.kernels.linalg.rows import STRIP, form_gram
 from mri_pipelines.kernels.runtime.simd import padded
 from mri_pipelines.kernels.scalar.cubics import new_curve
 from mri_pipelines.kernels.t2 import flip_angle

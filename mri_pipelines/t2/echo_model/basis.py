@@ -2,7 +2,6 @@
 
 import functools
 import numbers
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -12,7 +11,8 @@ from mri_pipelines.kernels.linalg.memory import aligned_zeros
 from mri_pipelines.kernels.runtime.jit import Floats
 from mri_pipelines.kernels.runtime.simd import LANES, padded
 from mri_pipelines.kernels.t2 import epg
-from mri_pipelines.t2.echo_model.options import LARGEST_RADIANS, EchoTrainOptions
+from mri_pipelines.t2.echo_model.options import EchoTrainOptions
+from mri_pipelines.t2.echo_model.shaped_trains import shaped_echoes
 
 # The last of m echoes oscillates m times as the angle turns once, so a cell is this many degrees over m wide.
 # Its polynomials then err by about 1e-13.
@@ -61,20 +61,27 @@ def epg_curve(
     return np.abs(echoes[:, 0])
 
 
-def check_train(n_echoes: int, *angles: float, lowest: float = np.inf) -> None:
-    """Raise `InputError` unless ``n_echoes`` is a count and ``angles`` are degrees, as any from ``lowest`` up is."""
+def check_train(n_echoes: int, *angles: float) -> None:
+    """Raise `InputError` unless ``n_echoes`` is a count and ``angles`` are finite."""
     if not isinstance(n_echoes, numbers.Integral) or n_echoes < 1:
         raise InputError(f"n_echoes is {n_echoes!r}, but must be a whole number of at least 1.")
     if not np.isfinite(angles).all():
         raise InputError(f"Angles must be finite numbers of degrees, not {', '.join(map(str, angles))}.")
-    if small := [angle for angle in angles if 0 < angle <= LARGEST_RADIANS and angle < lowest]:
-        raise InputError(f"An angle is {small[0]:g}, which looks like radians or a ratio. Give it in degrees.")
 
 
 def signed_basis(n_echoes: int, angle: float, t2_times: ArrayLike, train: EchoTrainOptions) -> NDArray[np.float64]:
-    """Return (n_echoes, n_t2) echoes before their absolute value is taken, in which form they are smooth."""
+    """Return (n_echoes, n_t2) echoes before their absolute value is taken, in which form they are smooth.
+
+    This is the one model of the echoes under every method. ``angle`` is what a nominal 180° pulse reaches at the
+    slice's centre, in degrees.
+    """
     times, acquired = np.array(t2_times, dtype=np.float64), int(n_echoes) + train.dropped_echoes
-    echoes = epg.signed_echoes(acquired, float(angle), train.control_angle, train.te, train.t1, times)
+    if train.spin_echo_times:
+        return np.exp(-train.times_of(n_echoes)[:, np.newaxis] / times)
+    if train.is_selective or train.refocusing_angles:
+        echoes = shaped_echoes(acquired, float(angle), times, train)
+    else:
+        echoes = epg.signed_echoes(acquired, float(angle), train.control_angle, train.te, train.t1, times)
     return echoes[train.dropped_echoes :]
 
 
@@ -119,10 +126,3 @@ class BasisCells:
         polynomials = aligned_zeros(n_t2, n_vectors, epg.TERMS, LANES)
         polynomials[:] = powers.reshape(epg.TERMS, n_t2, n_vectors, LANES).transpose(1, 2, 0, 3)
         return polynomials
-
-
-def epg_basis(*arguments: Any) -> Any:
-    """Former place of `t2.epg_basis`, for a module that has yet to follow it."""
-    from mri_pipelines import t2
-
-    return t2.epg_basis(*arguments)

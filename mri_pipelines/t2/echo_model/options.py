@@ -7,20 +7,32 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mri_pipelines.errors import InputError
-from mri_pipelines.options import Options, option
+from mri_pipelines.options import option
+from mri_pipelines.t2.echo_model.pulse_options import PulseOptions
 
 IN_SECONDS = "Times are in seconds: divide ms by 1000."
+RICIAN = "take the Rician noise floor out of the magnitudes before fitting them"
 LEAST_ECHOES = 4
+#: What a nominal 180° pulse reaches at the highest B1 that is searched, 1.4.
+HIGHEST_ANGLE = 252.0
 #: The model allows any angle, but no scan refocuses by so few degrees.
 LARGEST_RADIANS = 2 * math.pi
 
 
 @dataclass(frozen=True, kw_only=True)
-class EchoTrainOptions(Options):
+class EchoTrainOptions(PulseOptions):
     """The facts of a multi-echo spin-echo acquisition, which every fit of it needs."""
 
     te: float = option("the spacing of the echoes", unit="s", above=0, below=0.5, hint=IN_SECONDS)
     dropped_echoes: int = option("echoes acquired before the first one given", default=0, at_least=0, at_most=64)
+    spin_echo_times: tuple[float, ...] = option(
+        "the times of single spin echoes, each after its own excitation; plain exponentials are fitted",
+        default=(),
+        unit="s",
+        above=0,
+        below=5,
+        hint=IN_SECONDS,
+    )
     t1: float = option("the T1 assumed for stimulated echoes", default=1.0, unit="s", above=0, at_most=math.inf)
     control_angle: float = option(
         "the nominal angle of the refocusing pulses after the first",
@@ -44,6 +56,7 @@ class EchoTrainOptions(Options):
     )
 
     def _check(self) -> None:
+        super()._check()
         if 100 <= self.t1 < math.inf:
             raise InputError(f"`t1` is {self.t1:g}, but must be below 100 s, or inf for no decay. {IN_SECONDS}")
         for name in ("flip_angle", "control_angle"):
@@ -51,6 +64,20 @@ class EchoTrainOptions(Options):
                 raise InputError(f"`{name}` is {angle:g}, which looks like radians or a ratio. Give it in degrees.")
         if -math.inf < self.threshold < 0:
             raise InputError(f"`threshold` is {self.threshold:g}, but must be at least 0, or -inf to fit all voxels.")
+        if self.refocusing_angles and self.control_angle != 180:
+            raise InputError("`refocusing_angles` and `control_angle` both give the nominal angles. Drop one of them.")
+        if self.spin_echo_times:
+            self._check_single_echoes()
+
+    def _check_single_echoes(self) -> None:
+        if (np.diff(self.spin_echo_times) <= 0).any():
+            raise InputError("`spin_echo_times` must increase. Put the echoes in the order of their times.")
+        of_trains = (self.is_selective, self.refocusing_angles, self.dropped_echoes, self.control_angle != 180)
+        if any(of_trains) or self.flip_angle not in (None, 180):
+            raise InputError(
+                "Single spin echoes decay alike under any pulses. Drop the options that describe an echo train: its "
+                "pulses, its angles and `dropped_echoes`."
+            )
 
     def times_of(self, n_echoes: int) -> NDArray[np.float64]:
         """Return the times of the echoes that are given.
@@ -65,9 +92,20 @@ class EchoTrainOptions(Options):
         numpy.ndarray
             (n_echoes,) times after the excitation, in seconds.
         """
+        if self.spin_echo_times:
+            return np.array(self.spin_echo_times[:n_echoes])
         return self.te * np.arange(self.dropped_echoes + 1, self.dropped_echoes + n_echoes + 1, dtype=np.float64)
 
 
 def fixed_angle(train: EchoTrainOptions) -> float | None:
     """Return the refocusing angle of all voxels in degrees, or None if it is to be searched."""
-    return 180.0 if train.flip_angle is None and train.min_flip_angle == 180 else train.flip_angle
+    if train.spin_echo_times or (train.flip_angle is None and train.min_flip_angle == 180):
+        return 180.0
+    return train.flip_angle
+
+
+def highest_angle(train: EchoTrainOptions) -> float:
+    """Return where the search ends, in degrees. Ideal pulses give the same echoes on both sides of 180°."""
+    if train.is_selective:
+        return HIGHEST_ANGLE
+    return min(180 * 180 / max(train.refocusing_angles, default=180.0), HIGHEST_ANGLE)

@@ -1,19 +1,22 @@
-"""The nodes that feed every T2 method: the scan in chunks, and the refocusing angles in the same chunks."""
+"""The nodes that feed every T2 method: the scan in chunks, the maps that go with it, and its slice profile."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, TypeVar
 
 from nipype import IdentityInterface, MapNode, Node, Workflow
 
+from mri_pipelines.errors import InputError
 from mri_pipelines.interfaces.t2.inputs import FlipAngleMap, SplitEchoes
+from mri_pipelines.interfaces.t2.slice_profile import SliceProfile
 from mri_pipelines.options import Options
 from mri_pipelines.t2.echo_model.options import EchoTrainOptions
 from mri_pipelines.workflows.nodes import Resources, Source, connect_mask, outputs_of
 from mri_pipelines.workflows.t2.options import T2WorkflowOptions
 
 _Options = TypeVar("_Options", bound=Options)
+_PROFILE_BYTES = 2**26  # the tables of the candidates
 
 
 @dataclass(frozen=True)
@@ -23,7 +26,7 @@ class Chunks:
     split: Node
     merge_name: str
     whole_slices: bool
-    angles: Node | None  #: splits the refocusing angles alike, if there is a B1 map
+    maps: Mapping[str, Node] = field(hash=False)  #: the nodes that split `Wiring.maps` alike
 
     def results(self, *fits: Node, saved: Mapping[str, bool] | None = None) -> "MethodResults":
         """Return the outputs of ``fits`` over these chunks. All are saved, unless ``saved`` says otherwise."""
@@ -61,15 +64,22 @@ class Wiring:
         )
         train = self.options_of(EchoTrainOptions)
         split = resources.reader(SplitEchoes.from_options(train, chunks=resources.chunks, **self._picks), "split")
-        self._angles = self._connect_angles(split) if options.b1_unit else None
+        #: Images on the scan's grid that every fit takes beside the echoes, by the name of its input.
+        self.maps: dict[str, Source] = {"b1_file": (self._connect_angles(split), "out_file")} if options.b1_unit else {}
         #: Even shares of the masked voxels, for fits of one voxel at a time.
         self.voxels = self._connect_chunks(split, "merge", whole_slices=False)
+        #: Estimates the slice profile, or checks that none is needed.
+        self.profile = self._connect_profile(train, split)
 
     @cached_property
     def slices(self) -> Chunks:
         """Slabs of whole slices with their masks, for fits that couple neighbours."""
         split = self.resources.split("split_slices", whole_slices=True, **self._picks)
         return self._connect_chunks(split, "merge_slices", whole_slices=True)
+
+    def has_options(self, options_class: type) -> bool:
+        """Return whether the method with these options runs."""
+        return any(isinstance(options, options_class) for options in self._chosen)
 
     def options_of(self, options_class: type[_Options]) -> _Options:
         """Return the options of another method, which must run."""
@@ -80,10 +90,14 @@ class Wiring:
     ) -> MapNode:
         """Add an `EchoTrainInterface` over ``chunks``. It holds ``voxel_bytes`` for each voxel, beside the echoes."""
         inputs = {"in_file": (chunks.split, "out_files")}
-        if chunks.angles:
-            inputs["b1_file"] = (chunks.angles, "out_files")
+        inputs |= {input_name: (split, "out_files") for input_name, split in chunks.maps.items()}
         voxel_bytes += self.size.volumes * self.size.value_bytes
-        return self._fit(interface, name, chunks, inputs, voxel_bytes=voxel_bytes, extra_bytes=extra_bytes)
+        fit = self._fit(interface, name, chunks, inputs, voxel_bytes=voxel_bytes, extra_bytes=extra_bytes)
+        if self.options.slice_profile == "estimate":
+            fit.inputs.estimated_pulses = True
+            for number in ("time_bandwidth", "refocusing_width"):
+                self.workflow.connect(self.profile, number, fit, number)
+        return fit
 
     def fit_output(self, interface: Any, name: str, chunks: Chunks, source: Source, *, voxel_bytes: float) -> MapNode:
         """Add an interface whose ``in_file`` is the output of an earlier fit over the same ``chunks``."""
@@ -93,19 +107,37 @@ class Wiring:
         if chunks.whole_slices:
             inputs = inputs | {"mask_file": (chunks.split, "mask_files")}
         fit = self.resources.fit(interface, name, list(inputs), **memory)
-        for field, source in inputs.items():
-            self.workflow.connect(*source, fit, field)
+        for input_name, source in inputs.items():
+            self.workflow.connect(*source, fit, input_name)
         return fit
 
     def _connect_chunks(self, split: Node, merge_name: str, *, whole_slices: bool) -> Chunks:
         self.workflow.connect(self._inputnode, "in_files", split, "in_files")
         self.workflow.connect(*self._mask, split, "mask_file")
-        angles = None
-        if self._angles:
-            angles = self.resources.split(f"{split.name}_flip_angles")
-            self.workflow.connect(self._angles, "out_file", angles, "in_files")
-            self.workflow.connect(split, "layout_file", angles, "layout_file")
-        return Chunks(split, merge_name, whole_slices, angles)
+        maps = {name: self.resources.split(f"{split.name}_{name.removesuffix('_file')}") for name in self.maps}
+        for name, splitter in maps.items():
+            self.workflow.connect(*self.maps[name], splitter, "in_files")
+            self.workflow.connect(split, "layout_file", splitter, "layout_file")
+        return Chunks(split, merge_name, whole_slices, maps)
+
+    def _connect_profile(self, train: EchoTrainOptions, split: Node) -> Node | None:
+        """Add the node that sees all chunks at once, unless the pulses are settled."""
+        choice = self.options.slice_profile
+        if train.is_selective and choice != "auto":
+            raise InputError(
+                f"`slice_profile={choice}` is given, but the pulses are stated too. Drop one or the other."
+            )
+        if train.spin_echo_times and choice == "estimate":
+            raise InputError("Single spin echoes decay alike under any pulses. Drop `slice_profile=estimate`.")
+        if train.is_selective or train.spin_echo_times or choice == "ideal":
+            return None
+        used = self._chosen if choice == "estimate" else [train]  # the check alone need not run again for a new window
+        interface = SliceProfile.from_options(*used, only_check=choice == "auto")
+        profile = self.resources.node(interface, "slice_profile", grid_bytes=30, extra_bytes=_PROFILE_BYTES)
+        self.workflow.connect([(split, profile, [("out_files", "chunk_files"), ("layout_file", "layout_file")])])
+        if "b1_file" in self.maps:
+            self.workflow.connect(*self.maps["b1_file"], profile, "b1_file")
+        return profile
 
     def _connect_angles(self, split: Node) -> Node:
         """Add the node that turns the B1 map into refocusing angles on the scan's grid."""

@@ -24,5 +24,5 @@ def epg_basis(n_echoes: int, flip_angle: float, options: T2MapOptions) -> NDArra
     numpy.ndarray
         (n_echoes, n_t2), with the `epg_curve` of each bin as a column.
     """
-    check_train(n_echoes, flip_angle, lowest=options.min_flip_angle)
+    check_train(n_echoes, flip_angle)
     return np.abs(signed_basis(n_echoes, flip_angle, options.t2_times, options))

@@ -28,7 +28,10 @@ EMPTY = Check(
     measure="the share of the tissue, fluid apart, that has no myelin water",
     limit=0.9,
     cause="Unless it truly has none, a 2D scan's slice profile or a first echo that is too dark has hidden it.",
-    remedy="Look at the first echoes of the fits, and compare the mean distribution with `myelin_window`.",
+    remedy=(
+        "Look at the first echoes of the fits, and compare the mean distribution with `myelin_window`. A 2D scan that "
+        "was fitted with ideal pulses needs `slice_profile=estimate`."
+    ),
 )
 NEAR_WINDOW = Check(
     name="t2-tissue-near-window",

@@ -1,15 +1,18 @@
 """T2 distributions by regularised non-negative least squares, with stimulated echoes corrected."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from mri_pipelines.kernels.runtime.jit import Floats
 from mri_pipelines.t2.checks import inspect_scan, judge_fitted, judge_myelin_support
-from mri_pipelines.t2.decays import checked_inputs, warn_if_none_fitted
+from mri_pipelines.t2.decays import checked_inputs, map_decays
 from mri_pipelines.t2.methods.distribution.fitter import DistributionFitter
 from mri_pipelines.t2.methods.distribution.options import T2MapOptions
-from mri_pipelines.voxels import STATUS_OUTPUT, Output, map_voxels
+from mri_pipelines.t2.unregularised import UnregularisedFitter
+from mri_pipelines.voxels import STATUS_OUTPUT, Output
 
 _MAPS = ("density", "mean_t2", "t2_variance", "flip_angle", "snr", "fnr", "residual_norm", "mu", "chi2_factor")
 _BLOCK_SIZE = 4096  # enough that the voxels of one cell of angles find its polynomials in the cache
@@ -40,6 +43,7 @@ def t2map(
     options: T2MapOptions,
     *,
     b1: ArrayLike | None = None,
+    noise: ArrayLike | None = None,
     mask: ArrayLike | None = None,
     threads: int = 1,
 ) -> T2Fit:
@@ -57,6 +61,9 @@ def t2map(
         The acquisition, the T2 bins and the rule for the Tikhonov weight.
     b1
         (...) refocusing angles in degrees, in place of the search.
+    noise
+        (...) the noise's standard deviation in the signal's units, for a denoised scan, whose residuals no longer show
+        it. It serves the Rician correction and the checks.
     mask
         (...) the voxels to fit; by default all.
     threads
@@ -78,15 +85,21 @@ def t2map(
 
     Doucette J, Kames C, Rauscher A. Z Med Phys 30 (2020) 271-278.
     """
-    sample = inspect_scan(signal, options, b1, mask)
+    sample = inspect_scan(signal, options, b1, mask, noise)
     judge_myelin_support(sample)
-    fit = fit_distributions(signal, options, b1=b1, mask=mask, threads=threads)
+    fit = fit_distributions(signal, options, b1=b1, noise=noise, mask=mask, threads=threads)
     judge_fitted("t2", sample, fit.status)
     return fit
 
 
 def fit_distributions(
-    signal: ArrayLike, options: T2MapOptions, *, b1: ArrayLike | None, mask: ArrayLike | None = None, threads: int
+    signal: ArrayLike,
+    options: T2MapOptions,
+    *,
+    b1: ArrayLike | None,
+    noise: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    threads: int,
 ) -> T2Fit:
     """Do the same without the checks, for a chunk of a scan."""
     inputs = checked_inputs(signal, b1, options)
@@ -95,6 +108,12 @@ def fit_distributions(
     if options.save_curves:
         outputs["curves"] = Output((n_echoes,))
     fitter = DistributionFitter(n_echoes, options, search=len(inputs) == 1)
-    maps = map_voxels(fitter.fit, inputs, outputs, mask=mask, threads=threads, label="T2 fit", block_size=_BLOCK_SIZE)
-    warn_if_none_fitted(maps["status"], options)
+    floor = UnregularisedFitter(n_echoes, options, known_angle=len(inputs) > 1) if options.rician else None
+
+    def fit(echoes: Floats, angles: Floats | None = None, noise: Floats | None = None) -> dict[str, NDArray[Any]]:
+        return fitter.fit(floor.without_floor(echoes, angles, noise) if floor else echoes, angles)
+
+    maps = map_decays(
+        fit, inputs, noise, outputs, options, mask=mask, threads=threads, label="T2 fit", block_size=_BLOCK_SIZE
+    )
     return T2Fit(**maps, t2_times=options.t2_times, echo_times=options.times_of(n_echoes))

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from mri_pipelines.errors import InputError
 from mri_pipelines.options import Options, option
 from mri_pipelines.t2.bins import t2_grid
-from mri_pipelines.t2.echo_model.options import IN_SECONDS, EchoTrainOptions
+from mri_pipelines.t2.echo_model.options import IN_SECONDS, RICIAN, EchoTrainOptions, highest_angle
 
 _LONGEST_WINDOW = 10.0
 
@@ -25,6 +25,18 @@ class T2MapOptions(EchoTrainOptions):
         The spacing of the echoes, in seconds.
     dropped_echoes
         The number of echoes that were acquired before the first one given.
+    spin_echo_times
+        The increasing times, in seconds, of single spin echoes that each follow an excitation of their own. They decay
+        as plain exponentials, and ``te`` and ``t1`` then have no effect.
+    time_bandwidth, refocusing_width
+        The slice-selective pulses of a 2D scan, as Hann-windowed sincs: their time-bandwidth product, and the thickness
+        of the refocused slice over that of the excited one. By default the pulses are ideal, as suits a 3D scan.
+    excitation_shape, refocusing_shape, pulse_durations, slice_gradients
+        Such pulses by their waveforms instead: signed amplitudes at even steps, and the two pulses' durations and slice
+        gradients, the excitation's first. Only ratios matter, so any units will do.
+    refocusing_angles
+        The nominal angle of each refocusing pulse in degrees; the last holds for the rest. All are scaled by the flip
+        angle over 180°.
     t1
         The T1 assumed for stimulated echoes, in seconds; ∞ for no longitudinal decay.
     control_angle
@@ -48,6 +60,8 @@ class T2MapOptions(EchoTrainOptions):
         For ``mdp``, the noise's standard deviation in the signal's units.
     legacy
         Use the sampled splines of the original MATLAB method, for the angle and for ``chi2``.
+    rician
+        Take the noise floor out of the magnitudes first, by the noise level of an unregularised fit.
     save_curves
         Keep the fitted echoes.
     """
@@ -66,9 +80,12 @@ class T2MapOptions(EchoTrainOptions):
         "the angles in the grid of the search: 64, or 8 in legacy mode", default=None, at_least=2, at_most=2000
     )
     n_angles_min: int | None = option(
-        "the angles tried before the search narrows: 5, or all in legacy mode", default=None, at_least=2
+        "the angles tried before the search narrows: 5, or 17 with a slice profile, or all in legacy mode",
+        default=None,
+        at_least=2,
     )
     legacy: bool = option("use the splines of the original MATLAB method for the angle and for chi2", default=False)
+    rician: bool = option(RICIAN, default=False)
     save_curves: bool = option("keep the fitted echoes", default=False)
 
     def _check(self) -> None:
@@ -93,12 +110,13 @@ class T2MapOptions(EchoTrainOptions):
     @property
     def search_angles(self) -> NDArray[np.float64]:
         """The grid of the flip-angle search, in degrees."""
-        return np.linspace(self.min_flip_angle, 180.0, self.n_angles or (8 if self.legacy else 64))
+        return np.linspace(self.min_flip_angle, highest_angle(self), self.n_angles or (8 if self.legacy else 64))
 
     @property
     def first_angles(self) -> int:
         """How many of `search_angles` are tried before the search narrows."""
-        return self.n_angles_min or (len(self.search_angles) if self.legacy else min(5, len(self.search_angles)))
+        usual = 17 if self.is_selective else 5  # a profile gives the misfit a minimum on either side of B1 = 1
+        return self.n_angles_min or (len(self.search_angles) if self.legacy else min(usual, len(self.search_angles)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -161,3 +179,36 @@ class T2PartOptions(Options):
 
     def _windows(self) -> dict[str, tuple[float, float]]:
         return {"myelin_window": self.myelin_window, "tissue_window": self.tissue_window}
+
+
+@dataclass(frozen=True, kw_only=True)
+class LuminalOptions(Options):
+    """Where luminal water starts in the prostate's T2 distribution.
+
+    Parameters
+    ----------
+    luminal_t2
+        The shortest T2 that counts as luminal water, in seconds.
+    """
+
+    luminal_t2: float = option(
+        "the shortest T2 of luminal water", default=0.2, unit="s", above=0, below=_LONGEST_WINDOW, hint=IN_SECONDS
+    )
+
+    def parts(self, t2_range: tuple[float, float]) -> T2PartOptions:
+        """Return windows that both hold the luminal water.
+
+        Parameters
+        ----------
+        t2_range
+            The T2 of the distribution's first and last bin, in seconds.
+
+        Returns
+        -------
+        T2PartOptions
+            For `t2part`, either of whose fractions is then the luminal water's.
+        """
+        if not t2_range[0] < self.luminal_t2 < t2_range[1]:
+            raise InputError(f"`luminal_t2` is {self.luminal_t2:g} s, which lies outside `t2_range`. Change either.")
+        window = (self.luminal_t2, math.inf)
+        return T2PartOptions(myelin_window=window, tissue_window=window)

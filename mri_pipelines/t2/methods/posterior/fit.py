@@ -12,12 +12,12 @@ from numpy.typing import ArrayLike, NDArray
 from mri_pipelines.kernels.runtime.jit import Floats, Integers
 from mri_pipelines.kernels.t2.posterior import summary
 from mri_pipelines.t2.checks import inspect_scan, judge_myelin_support
-from mri_pipelines.t2.decays import checked_inputs, warn_if_none_fitted
+from mri_pipelines.t2.decays import checked_inputs, map_decays
 from mri_pipelines.t2.methods.posterior.checks import judge_posterior
 from mri_pipelines.t2.methods.posterior.options import PosteriorOptions
 from mri_pipelines.t2.methods.posterior.prior import ANGLE_STEP, Prior
 from mri_pipelines.t2.unregularised import UnregularisedFit, UnregularisedFitter
-from mri_pipelines.voxels import STATUS_OUTPUT, Output, Status, map_voxels
+from mri_pipelines.voxels import STATUS_OUTPUT, Output, Status
 
 #: The least noise that is believed, beside the largest echo. No scanner follows the model more closely.
 _LEAST_NOISE = 1e-3
@@ -65,6 +65,7 @@ def posterior(
     options: PosteriorOptions,
     *,
     b1: ArrayLike | None = None,
+    noise: ArrayLike | None = None,
     mask: ArrayLike | None = None,
     threads: int = 1,
 ) -> MyelinPosterior:
@@ -82,6 +83,9 @@ def posterior(
         The echo train and the prior, with times in seconds.
     b1 : array_like, shape (...), optional
         Each voxel's refocusing angle in degrees, in place of the search.
+    noise : array_like, shape (...), optional
+        The noise's standard deviation in the signal's units, for a denoised scan, whose residuals no longer show it.
+        It is the least noise that is believed.
     mask : array_like, shape (...), optional
         The voxels to fit; by default all.
     threads : int
@@ -113,23 +117,30 @@ def posterior(
     True
     """
     options.check_echoes(checked_inputs(signal, b1, options)[0].shape[-1])
-    sample = inspect_scan(signal, options, b1, mask)
+    sample = inspect_scan(signal, options, b1, mask, noise)
     judge_myelin_support(sample)
-    fit = fit_posterior(signal, options, b1=b1, mask=mask, threads=threads)
+    fit = fit_posterior(signal, options, b1=b1, noise=noise, mask=mask, threads=threads)
     judge_posterior(sample, vars(fit), options)
     return fit
 
 
 def fit_posterior(
-    signal: ArrayLike, options: PosteriorOptions, *, b1: ArrayLike | None, mask: ArrayLike | None = None, threads: int
+    signal: ArrayLike,
+    options: PosteriorOptions,
+    *,
+    b1: ArrayLike | None,
+    noise: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    threads: int,
 ) -> MyelinPosterior:
     """Do the same without the checks, for a chunk of a scan."""
     inputs = checked_inputs(signal, b1, options)
     options.check_echoes(inputs[0].shape[-1])
     outputs = dict.fromkeys(_MAPS, Output()) | {"unexplained": Output((), bool, False), "status": STATUS_OUTPUT}
     fit = _Estimator(inputs[0].shape[-1], options, known_angle=len(inputs) > 1).fit
-    maps = map_voxels(fit, inputs, outputs, mask=mask, threads=threads, label="Posterior", block_size=_BLOCK_SIZE)
-    warn_if_none_fitted(maps["status"], options)
+    maps = map_decays(
+        fit, inputs, noise, outputs, options, mask=mask, threads=threads, label="Posterior", block_size=_BLOCK_SIZE
+    )
     return MyelinPosterior(**maps)
 
 
@@ -141,15 +152,15 @@ class _Estimator:
         self._nnls = UnregularisedFitter(n_echoes, options, known_angle=known_angle)
         self._prior = Prior(n_echoes, options, self._nnls.t2_times, known_angle=known_angle)
 
-    def fit(self, echoes: Floats, angles: Floats | None = None) -> dict[str, NDArray[Any]]:
+    def fit(self, echoes: Floats, angles: Floats | None = None, noise: Floats | None = None) -> dict[str, NDArray[Any]]:
         """Return the results for (voxels, echoes)."""
-        nnls = self._nnls.fit(echoes, angles)
+        nnls = self._nnls.fit(echoes, angles, noise)
         indices = np.rint(nnls.flip_angle / ANGLE_STEP).astype(np.int64)
         groups = _group(indices)
         decays, directions = self._at_table_angles(nnls, groups, nnls.flip_angle - indices * ANGLE_STEP)
         variances = np.maximum(nnls.noise_level, _LEAST_NOISE) ** 2
         # The misfit that the decay would have gained from the least noise that is believed.
-        added_misfits = echoes.shape[1] * np.maximum(variances - nnls.noise_level**2, 0)
+        added_misfits = echoes.shape[1] * np.maximum(variances - nnls.residual_level**2, 0)
         block = summary.Voxels(decays, directions, self._stiffnesses(nnls, variances), added_misfits)
 
         models = self._prior.models
@@ -170,6 +181,10 @@ class _Estimator:
         decays = nnls.decays - slopes * remainders[:, np.newaxis]
         directions = np.zeros_like(decays)
         if not self._known_angle:
+            if self._options.is_selective:
+                # Near B1 = 1 the angle does little but scale the decay, which the pools' amplitudes must be left to do.
+                shares = np.einsum("ve,ve->v", slopes, nnls.curves) / np.einsum("ve,ve->v", nnls.curves, nnls.curves)
+                slopes -= shares[:, np.newaxis] * nnls.curves
             lengths = np.linalg.norm(slopes, axis=1, keepdims=True)
             np.divide(slopes, lengths, out=directions, where=lengths > 0)
             decays -= directions * np.einsum("ve,ve->v", decays, directions)[:, np.newaxis]

@@ -23,6 +23,10 @@ class PosteriorOptions(EchoTrainOptions):
     ----------
     te, dropped_echoes, t1, control_angle, flip_angle, min_flip_angle, threshold
         The acquisition, as in `T2MapOptions`.
+    time_bandwidth, refocusing_width, refocusing_angles, spin_echo_times
+        The pulses, or the times of single spin echoes, as there.
+    excitation_shape, refocusing_shape, pulse_durations, slice_gradients
+        The pulses by their waveforms, as there.
     prior_myelin_t2, prior_tissue_t2, prior_long_t2
         The ranges of the T2 of myelin water, of intra- and extracellular water, and of oedema and fluid, in seconds.
         They must not overlap. Within each, T2 is uniform in its logarithm.

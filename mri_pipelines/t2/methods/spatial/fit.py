@@ -11,8 +11,8 @@ from mri_pipelines.errors import InputError, warn
 from mri_pipelines.kernels.runtime.jit import Bytes, Floats, Integers
 from mri_pipelines.smoothing import Dictionaries, Graph, Problem, Team, grid_edges, minimise, start_team
 from mri_pipelines.t2.checks import inspect_scan, judge_fitted, judge_myelin_support
-from mri_pipelines.t2.decays import checked_inputs, usable_voxels, warn_if_none_fitted
-from mri_pipelines.t2.echo_model.basis import BasisCells
+from mri_pipelines.t2.decays import checked_inputs, checked_map, usable_voxels, warn_if_none_fitted
+from mri_pipelines.t2.echo_model.basis import BasisCells, signed_basis
 from mri_pipelines.t2.methods.distribution.options import T2MapOptions
 from mri_pipelines.t2.methods.spatial.edges import edge_factors
 from mri_pipelines.t2.methods.spatial.options import SpatialOptions
@@ -24,6 +24,7 @@ _ANGLE_STEP = 0.25  # degrees; voxels that are closer share a basis
 _VARIATION = 0.05
 _NOISE_LIMITS = (5e-4, 0.03)  # of the noise from which the weight follows; beyond them the fit only gets slower
 _FAINT = 0.15  # of the bright voxels' signal; fainter ones are air, and have no say in a slice's scales
+_TISSUE_T2 = 0.08  # seconds
 _SWEEPS, _TOLERANCE = 3000, 1e-5
 
 
@@ -44,6 +45,7 @@ def spatial_t2map(
     spatial: SpatialOptions = SpatialOptions(),
     *,
     b1: ArrayLike | None = None,
+    noise: ArrayLike | None = None,
     mask: ArrayLike | None = None,
     threads: int = 1,
 ) -> SpatialT2Fit:
@@ -63,6 +65,9 @@ def spatial_t2map(
         The weight, the edges and the smoothing of the angle.
     b1
         (x, y[, z]) refocusing angles in degrees, in place of the search.
+    noise
+        (...) the noise's standard deviation in the signal's units, for a denoised scan, whose residuals no longer show
+        it. It serves the weight and the removal of the noise floor.
     mask
         (x, y[, z]) the voxels to fit; by default all.
     threads
@@ -88,7 +93,8 @@ def spatial_t2map(
     inside = checked_mask(mask, grid)
     voxels = np.nonzero(inside.T)[::-1]
     angles = None if b1 is None else inputs[1][voxels]
-    rows = fit_masked(inputs[0][voxels], inside, options, spatial, b1=angles, threads=threads)
+    levels = None if noise is None else checked_map(noise, "noise", grid)[voxels]
+    rows = fit_masked(inputs[0][voxels], inside, options, spatial, b1=angles, noise=levels, threads=threads)
     maps = {}
     for name in ("distribution", "flip_angle", "weight", "status"):
         values = getattr(rows, name)
@@ -104,12 +110,13 @@ def fit_masked(
     spatial: SpatialOptions,
     *,
     b1: NDArray[Any] | None,
+    noise: NDArray[Any] | None = None,
     threads: int,
     is_chunk: bool = False,
 ) -> SpatialT2Fit:
     """Do the same for only the (voxels, echoes) of ``mask``, in file order. A chunk of a scan is not checked."""
     inputs, count = checked_inputs(signals, b1, options), len(signals)
-    sample = None if is_chunk else inspect_scan(signals, options, b1, None)
+    sample = None if is_chunk else inspect_scan(signals, options, b1, None, noise)
     fitter = _SliceFitter(signals.shape[1], options, spatial, known_angle=len(inputs) > 1)
     distribution, (angles, weights) = np.full((count, options.n_t2), np.nan), np.full((2, count), np.nan)
     fit = SpatialT2Fit(distribution, angles, weights, np.zeros(count, np.uint8), options.t2_times)
@@ -121,7 +128,8 @@ def fit_masked(
         def fit_slice(number: int) -> int:
             voxels = np.arange(starts[number], starts[number + 1])
             rows = (np.array(values[voxels], np.float64, order="C") for values in inputs)
-            fit.status[voxels], fitted, results = fitter.fit(team, planes[number], *rows)
+            levels = None if noise is None else noise[voxels].astype(np.float64)
+            fit.status[voxels], fitted, results = fitter.fit(team, planes[number], levels, *rows)
             for whole, values in zip((distribution, angles, weights), results, strict=False):
                 whole[voxels[fitted]] = values
             return len(voxels)
@@ -148,7 +156,7 @@ class _SliceFitter:
         self._cells = BasisCells(n_echoes, options.t2_times, options)
 
     def fit(
-        self, team: Team, mask: NDArray[np.bool_], echoes: Floats, angles: Floats | None = None
+        self, team: Team, mask: NDArray[np.bool_], noise: Floats | None, echoes: Floats, angles: Floats | None = None
     ) -> tuple[Bytes, Integers, tuple[Floats, ...]]:
         """Fit the (voxels, echoes) of ``mask``.
 
@@ -156,12 +164,10 @@ class _SliceFitter:
         """
         if angles is None:
             angles = self._smooth_angles(mask, echoes)
-        voxelwise = self._voxelwise.fit(echoes, _ANGLE_STEP * np.rint(angles / _ANGLE_STEP))
+        voxelwise = self._voxelwise.fit(echoes, _ANGLE_STEP * np.rint(angles / _ANGLE_STEP), noise)
         if not len(voxelwise.voxels):
             return voxelwise.status, voxelwise.voxels, ()
-        # The first echo falls with the flip angle about as sin³(α/2), which must not look like a change of tissue.
-        gains = np.maximum(np.abs(np.sin(np.radians(voxelwise.flip_angle / 2))) ** 3, 0.01)
-        scale = voxelwise.scale
+        gains, scale = np.maximum(self._gains(voxelwise.flip_angle), 0.01), voxelwise.scale
         is_bright = scale > _FAINT * np.percentile(scale[scale >= np.median(scale)], 90)
         # Air is fitted apart, and keeps its faintness: scaled up, its noise would swamp the cost that stops the solver.
         gains *= np.where(is_bright, 1.0, np.maximum(scale / np.median(scale[is_bright]), 1e-6))
@@ -182,6 +188,14 @@ class _SliceFitter:
         distribution = spectra[:, : self._options.n_t2] * (scale / gains)[:, np.newaxis]
         sums, counts = (np.bincount(edges.ravel(), values, len(gains)) for values in (np.repeat(weights, 2), None))
         return voxelwise.status, voxelwise.voxels, (distribution, voxelwise.flip_angle, sums / np.maximum(counts, 1))
+
+    def _gains(self, angles: Floats) -> Floats:
+        """Return how the early echoes fall with the flip angle, which must not look like a change of tissue."""
+        if not (self._options.is_selective or self._options.refocusing_angles):
+            return np.asarray(np.abs(np.sin(np.radians(angles / 2))) ** 3)
+        found, index = np.unique(angles, return_inverse=True)
+        largest = [np.abs(signed_basis(2, angle, [_TISSUE_T2], self._options)).max() for angle in found]
+        return np.asarray(np.take(largest, index) * np.exp(self._options.times_of(1)[0] / _TISSUE_T2))
 
     def _weight_for(self, noise_level: float) -> float:
         """Return the noise variance over the variance that is expected of the difference in one bin."""

@@ -27,7 +27,7 @@ class T2Method:
     check_scan: Callable[..., None] | None = None
     #: The workflow calls it with the `Wiring` and an instance of each class. It adds the method's nodes.
     connect: Callable[..., "MethodResults"]
-    #: The outputs that its part of the report draws.
+    #: The outputs that its part of the report draws, as far as it makes them.
     drawn: tuple[str, ...]
     #: What drawing them holds in memory, for each voxel of the grid.
     report_bytes: int

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from mri_pipelines.t2.methods.distribution.options import T2MapOptions, T2PartOptions
+from mri_pipelines.t2.methods.distribution.options import LuminalOptions, T2MapOptions, T2PartOptions
 from mri_pipelines.workflows.t2.methods.declaration import T2Method
 
 if TYPE_CHECKING:
@@ -19,10 +19,12 @@ def _connect(wiring: "Wiring", t2map: T2MapOptions, t2part: T2PartOptions) -> "M
 
     voxel_bytes = 8 * (t2map.n_t2 + 14 + wiring.size.volumes * t2map.save_curves)
     fit = wiring.fit_echoes(T2Map.from_options(t2map), "t2map", wiring.voxels, voxel_bytes=voxel_bytes)
+    saved = {"distribution": wiring.options.save_distribution, "curves": t2map.save_curves}
+    if wiring.has_options(LuminalOptions):
+        return wiring.voxels.results(fit, saved=saved)
     parts = wiring.fit_output(
         T2Part.from_options(t2part), "t2part", wiring.voxels, (fit, "distribution"), voxel_bytes=4 * t2map.n_t2 + 60
     )
-    saved = {"distribution": wiring.options.save_distribution, "curves": t2map.save_curves}
     return wiring.voxels.results(fit, parts, saved=saved)
 
 
@@ -34,8 +36,8 @@ METHOD = T2Method(
     check_scan=_check_scan,
     connect=_connect,
     drawn=(
-        *("distribution", "density", "flip_angle", "snr", "status"),
+        *("distribution", "density", "mean_t2", "flip_angle", "snr", "status"),
         *("myelin_fraction", "myelin_t2", "tissue_fraction", "tissue_t2"),
     ),
-    report_bytes=75,
+    report_bytes=80,
 )

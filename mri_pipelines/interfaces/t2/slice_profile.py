@@ -1,0 +1,109 @@
+"""The slice profile of a whole scan, estimated once for all the fits of its chunks."""
+
+import json
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from nipype.interfaces.base import File, TraitedSpec, traits
+
+from mri_pipelines.errors import InputError, warn
+from mri_pipelines.interfaces.base import Interface
+from mri_pipelines.interfaces.specs import option_trait
+from mri_pipelines.interfaces.t2.distribution import T2MapInputSpec
+from mri_pipelines.io.acquisition.echoes import require_echo_train
+from mri_pipelines.io.images.base import Image
+from mri_pipelines.io.images.chunks import ChunkedImage, Layout
+from mri_pipelines.io.images.reading import read_mask
+from mri_pipelines.io.images.voxel_values import values_at
+from mri_pipelines.t2.methods.distribution.options import LuminalOptions, T2MapOptions, T2PartOptions
+
+if TYPE_CHECKING:
+    from mri_pipelines.t2.sample import TissueSample
+    from mri_pipelines.t2.slice_profile.misfit import Sample
+
+
+class _SliceProfileInputSpec(T2MapInputSpec):
+    in_file = File(exists=True, mandatory=True, xor=["chunk_files"], desc="a whole scan's magnitude echoes in order")
+    chunk_files = traits.List(
+        File(exists=True), mandatory=True, xor=["in_file"], requires=["layout_file"], desc="the same from SplitVoxels"
+    )
+    layout_file = File(exists=True, desc="each voxel's chunk")
+    myelin_window = option_trait(T2PartOptions, "myelin_window")
+    tissue_window = option_trait(T2PartOptions, "tissue_window")
+    sigmoid = option_trait(T2PartOptions, "sigmoid")
+    luminal_t2 = traits.Float(desc="tell how far the fraction from this T2 on moves, in place of myelin water's (s)")
+    only_check = traits.Bool(False, usedefault=True, desc="estimate nothing, but warn if ideal pulses fit badly")
+
+
+class _SliceProfileOutputSpec(TraitedSpec):
+    time_bandwidth = traits.Float(desc="of the Hann-windowed sincs that fit; undefined for ideal pulses")
+    refocusing_width = traits.Float(desc="their refocused slice over the excited one; undefined for ideal pulses")
+    out_file = File(exists=True, desc="the estimate with its uncertainty, warnings and verdicts, as JSON")
+
+
+class SliceProfile(Interface):
+    """Estimate a 2D scan's slice profile, by `mri_pipelines.t2.estimate_profile`.
+
+    Connect ``time_bandwidth`` and ``refocusing_width`` to the inputs of those names of any T2 fit. The options of the
+    fit and its windows only serve to tell how far the fraction moves among the profiles that fit about as well.
+    """
+
+    input_spec = _SliceProfileInputSpec
+    output_spec = _SliceProfileOutputSpec
+
+    def _run(self) -> None:
+        from mri_pipelines.t2.slice_profile.checks import judge_ideal_pulses
+        from mri_pipelines.t2.slice_profile.estimate import TOO_LITTLE, draw_sample, refuse_stated_pulses
+
+        options, record = self._options(T2MapOptions), {}
+        refuse_stated_pulses(options)
+        sample = draw_sample(self._tissue(options))
+        if self.inputs.only_check:
+            if sample:
+                judge_ideal_pulses(sample)
+        elif sample:
+            record = self._estimate(sample, options)
+        else:
+            warn(
+                f"{TOO_LITTLE} The pulses were taken as ideal, by which a 2D scan's T2 reads too high and its myelin "
+                "water too low. State them by `time_bandwidth` and `refocusing_width`."
+            )
+        path = self._folder / "slice_profile.json"
+        path.write_text(json.dumps(self._metadata(Estimate=record)))
+        self._results["out_file"] = str(path)
+
+    def _estimate(self, sample: "Sample", options: T2MapOptions) -> dict[str, Any]:
+        from mri_pipelines.t2.slice_profile.estimate import estimate_from
+
+        if start := self._given("luminal_t2"):
+            estimate = estimate_from(
+                sample, options, LuminalOptions(luminal_t2=start).parts(options.t2_range), "luminal"
+            )
+        else:
+            estimate = estimate_from(sample, options, self._options(T2PartOptions), "myelin")
+        if estimate.time_bandwidth is not None:
+            self._results |= {"time_bandwidth": estimate.time_bandwidth, "refocusing_width": estimate.refocusing_width}
+        return vars(estimate)
+
+    def _tissue(self, options: T2MapOptions) -> "TissueSample":
+        from mri_pipelines.t2.echo_model.options import fixed_angle
+        from mri_pipelines.t2.sample import TissueSample
+
+        scan: Image
+        if self._given("in_file"):
+            require_echo_train([self.inputs.in_file], te=options.te, dropped_echoes=options.dropped_echoes)
+            scan = self._open(self.inputs.in_file)
+            inside = read_mask(self._given("mask_file"), scan.grid)
+        else:
+            scan = ChunkedImage(Layout.load(self.inputs.layout_file), self.inputs.chunk_files)
+            inside = scan.layout.labels > 0
+        angles, fixed = None, fixed_angle(options)
+        if self._given("b1_file"):
+            b1 = self._open(self.inputs.b1_file)
+            if not b1.grid.matches(scan.grid):
+                raise InputError(f"{b1.path} has {b1.grid}, but the scan has {scan.grid}. They must match.")
+            angles = next(b1.volumes())
+        elif fixed is not None:
+            angles = np.broadcast_to(fixed, inside.shape)
+        return TissueSample(inside, partial(values_at, scan), None if angles is None else angles.__getitem__, options)

@@ -1,0 +1,98 @@
+"""What the report says and draws of the pulses."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from mri_pipelines.reports.figures import COLOURS, plot_grid
+from mri_pipelines.reports.page import Picture, Section, Table
+from mri_pipelines.t2.echo_model.options import EchoTrainOptions, fixed_angle, highest_angle
+from mri_pipelines.t2.echo_model.shaped_trains import nominal_angles, slice_of
+
+_DRAWN_ECHOES = 100  # sets how closely the positions lie
+_SHOWN_MISFIT = 2.0
+
+
+def pulse_sections(train: EchoTrainOptions, estimate: Mapping[str, Any]) -> list[Section]:
+    """Draw the slice profile, if one was used or sought. ``estimate`` is as in `FittedScan`."""
+    items: list[Picture | Table] = [_profile(train)] if train.is_selective else []
+    text = "The pulses were stated."
+    if estimate:
+        items += [_trials(estimate), _table(estimate)]
+        text = (
+            f"The pulses were not stated, so a profile was estimated from {estimate['voxels']} bright voxels. It "
+            "imitates what the scanner's pulses do to the echoes, and is no measurement of their shapes."
+        )
+    return [Section("Slice profile", text, items, folded=True)] if items else []
+
+
+def _profile(train: EchoTrainOptions) -> Picture:
+    pulses, nominal = slice_of(_DRAWN_ECHOES, train), nominal_angles(_DRAWN_ECHOES, train)[-1]
+    excited, angles = np.abs(pulses.excited(1.0)), np.degrees(pulses.angles(nominal))
+    positions = pulses.positions / (2 * pulses.positions[excited >= excited.max() / 2][-1])
+    figure, ((plot,),) = plot_grid()
+    curves = {"excited signal": excited / excited.max(), f"refocusing angle, of {nominal:g}°": angles / nominal}
+    for label, values in curves.items():
+        plot.plot(np.append(-positions[::-1], positions), 100 * np.append(values[::-1], values), label=label)
+    plot.set(xlabel="position (thicknesses of the excited slice)", ylabel="%", xlim=(-1.5, 1.5), ylim=(0, 125))
+    plot.legend(frameon=False, loc="upper center", ncols=2, fontsize=9)
+    return Picture.of(figure, "The pulses across the slice, at B1 = 1. The echoes are summed over these positions.")
+
+
+def _trials(estimate: Mapping[str, Any]) -> Picture:
+    products, widths, misfits, is_near = np.array(estimate["trials"]).T
+    figure, ((plot,),) = plot_grid()
+    for product, colour in zip(np.unique(products), COLOURS, strict=False):
+        own = products == product
+        plot.plot(widths[own], misfits[own], color=colour, linewidth=1, label=f"{product:g}")
+        plot.plot(widths[own & (is_near > 0)], misfits[own & (is_near > 0)], ".", color=colour)
+    if estimate["time_bandwidth"] is not None:
+        chosen = (products == estimate["time_bandwidth"]) & (widths == estimate["refocusing_width"])
+        plot.plot(widths[chosen], misfits[chosen], "ko", fillstyle="none", markersize=10)
+    plot.set(
+        xlabel="refocusing width", ylabel="misfit over the least", ylim=(0.95, max(_SHOWN_MISFIT, 1.5 * misfits.min()))
+    )
+    plot.legend(frameon=False, title="time-bandwidth")
+    return Picture.of(
+        figure, "The profiles that were tried. Dots fit about as well as the best; a ring marks the one used."
+    )
+
+
+def _table(estimate: Mapping[str, Any]) -> Table:
+    def change(name: str) -> str:
+        return "{:+.1f} to {:+.1f}".format(*np.multiply(100, estimate[name]))
+
+    rows = [
+        ["time-bandwidth product", estimate["time_bandwidth"] or "ideal pulses"],
+        ["refocusing width", estimate["refocusing_width"] or "ideal pulses"],
+        ["residual (% of the largest echo)", 100 * estimate["residual"]],
+        ["the same with ideal pulses", 100 * estimate["ideal_residual"]],
+        ["change of the mean fraction (percentage points)", change("fraction_shift")],
+        ["change of a single T2 (%)", change("t2_shift")],
+    ]
+    return Table(["estimate", "value"], rows, "The changes are among the profiles that fit about as well as the best.")
+
+
+def echo_model_sentences(train: EchoTrainOptions, *, given_b1: bool, estimated: bool) -> str:
+    """Describe the model of the echoes for a paper, citing the phase graph as [2]."""
+    if train.spin_echo_times:
+        return "Each echo followed its own excitation, so the decays were modelled as plain exponentials."
+    angle = f"estimated in each voxel from {train.min_flip_angle:g}° to {highest_angle(train):.4g}°"
+    if given_b1 or fixed_angle(train) is not None:
+        angle = "taken from a B1 map" if given_b1 else f"fixed at {fixed_angle(train):g}°"
+    nominal = f"a control angle of {train.control_angle:g}° and the refocusing angle"
+    if stated := train.refocusing_angles:
+        listed = ", ".join(f"{angle:g}°" for angle in stated[:4]) + " …" * (len(stated) > 4)
+        nominal = f"nominal refocusing angles of {listed}, and the angle of a nominal 180° pulse"
+    pulses = " Ideal pulses fitted the scan as well as any slice profile." * estimated
+    if train.time_bandwidth is not None:
+        pulses = (
+            " The echoes were summed over the slice profile of Hann-windowed sinc pulses with a time-bandwidth product "
+            f"of {train.time_bandwidth:g} and a refocused slice {train.refocusing_width:g} times as thick as the "
+            f"excited one{', both estimated from the scan' * estimated}."
+        )
+    elif train.is_selective:
+        pulses = " The echoes were summed over the slice profile, which was simulated from the pulses' waveforms."
+    graphs = f"Stimulated echoes were modelled by extended phase graphs [2] with T1 = {train.t1:g} s"
+    return f"{graphs}, {nominal} {angle}.{pulses}"

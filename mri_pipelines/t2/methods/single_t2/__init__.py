@@ -1,0 +1,1 @@
+"""One T2 a voxel."""

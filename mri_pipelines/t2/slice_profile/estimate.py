@@ -1,0 +1,223 @@
+"""The estimate of a scan's slice profile, and how far the maps move among the profiles that fit about as well."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from mri_pipelines.errors import InputError, warn
+from mri_pipelines.kernels.runtime.jit import Floats
+from mri_pipelines.t2.checks import ECHO_COUNT, sample_of_scan
+from mri_pipelines.t2.decays import usable_voxels
+from mri_pipelines.t2.echo_model.options import EchoTrainOptions
+from mri_pipelines.t2.methods.distribution.fitter import DistributionFitter
+from mri_pipelines.t2.methods.distribution.options import T2MapOptions, T2PartOptions
+from mri_pipelines.t2.methods.distribution.parts import divide_distributions
+from mri_pipelines.t2.methods.single_t2.fit import SingleT2Fitter
+from mri_pipelines.t2.methods.single_t2.options import SingleT2Options
+from mri_pipelines.t2.sample import TissueSample
+from mri_pipelines.t2.slice_profile.misfit import IDEAL, Profile, Sample
+from mri_pipelines.t2.slice_profile.search import Search
+from mri_pipelines.voxels import single_threaded_blas
+
+_Train = TypeVar("_Train", bound=EchoTrainOptions)
+
+_TRIED, _KEPT_SHARE = 320, 0.8
+_LEAST_VOXELS, _LEAST_ECHOES = 4, 6
+_MOST_ECHOES = 128  # later ones say little of the pulses, and the cost of a profile grows with their cube
+TOO_LITTLE = f"A slice profile cannot be estimated from fewer than {_LEAST_ECHOES} echoes or {_LEAST_VOXELS} voxels."
+_PILOTS = (IDEAL, Profile(4.0, 1.0), Profile(4.0, 1.41), Profile(4.0, 2.0))
+_LEAST_VARIANCE = 0.001**2  # for a largest echo of 1; no scanner follows the model more closely
+_PARAMETERS = 4  # about so many of a voxel's amplitudes and its angle follow the noise
+_ANGLE_MARGIN = 12.0  # degrees
+
+
+@dataclass(frozen=True)
+class ProfileEstimate:
+    """The result of `estimate_profile`.
+
+    Attributes
+    ----------
+    time_bandwidth, refocusing_width
+        The Hann-windowed sincs that stand for the scan's pulses; both None if ideal pulses fit as well as any.
+    fraction_shift
+        The least and greatest change of the mean myelin water fraction, itself from 0 to 1, among the profiles that fit
+        about as well as the best.
+    t2_shift
+        The same for the median single T2, as a share of it.
+    ideal_fits
+        Whether ideal pulses are among those profiles.
+    residual, ideal_residual
+        The root mean square residual over the largest echo, with the estimate and with ideal pulses.
+    voxels
+        The number of voxels that were fitted.
+    trials
+        (profiles, 4) for each sinc that was tried: its time-bandwidth product, its width, its misfit over the least,
+        and 1 if it fits about as well as the best, or else 0.
+    """
+
+    time_bandwidth: float | None
+    refocusing_width: float | None
+    fraction_shift: tuple[float, float]
+    t2_shift: tuple[float, float]
+    ideal_fits: bool
+    residual: float
+    ideal_residual: float
+    voxels: int
+    trials: NDArray[np.float64]
+
+    def apply(self, options: _Train) -> _Train:
+        """Return options with the estimated pulses.
+
+        Parameters
+        ----------
+        options
+            Those of `t2map`, `posterior` or `single_t2`, with no pulses stated.
+
+        Returns
+        -------
+        options of the same class
+            A copy with ``time_bandwidth`` and ``refocusing_width`` set.
+        """
+        return Profile(self.time_bandwidth, self.refocusing_width).apply(options)
+
+
+def estimate_profile(
+    signal: ArrayLike,
+    options: T2MapOptions,
+    parts: T2PartOptions = T2PartOptions(),
+    *,
+    b1: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+) -> ProfileEstimate:
+    """Estimate the slice profile of a 2D scan from about 250 of its bright voxels, and warn of how uncertain it is.
+
+    The candidates are ideal pulses, and Hann-windowed sincs of several time-bandwidth products and refocusing widths.
+    The result imitates what the scanner's pulses do to the echoes; it does not measure their shapes.
+
+    Parameters
+    ----------
+    signal
+        (..., echoes) magnitudes of a whole scan, in echo order. One profile serves all voxels.
+    options, parts
+        The acquisition, with no pulses stated. The fit and its windows only serve to tell how far the fraction moves.
+    b1
+        (...) refocusing angles in degrees, in place of the search.
+    mask
+        (...) the voxels to choose from; by default all.
+
+    Returns
+    -------
+    ProfileEstimate
+        Its ``apply`` gives the options with which to fit.
+
+    Raises
+    ------
+    InputError
+        If the pulses are stated already, or there are fewer than 6 echoes or 4 usable voxels.
+    """
+    refuse_stated_pulses(options)
+    sample = draw_sample(sample_of_scan(signal, options, b1, mask))
+    if sample is None:
+        raise InputError(f"{TOO_LITTLE} State the pulses by `time_bandwidth` and `refocusing_width`.")
+    return estimate_from(sample, options, parts, "myelin")
+
+
+def refuse_stated_pulses(train: EchoTrainOptions) -> None:
+    """Raise `InputError` if ``train`` leaves no profile to be estimated."""
+    if train.is_selective:
+        raise InputError("The pulses are stated, so there is no slice profile to estimate. Drop one or the other.")
+    if train.spin_echo_times:
+        raise InputError("Single spin echoes decay alike under any pulses, so there is no slice profile to estimate.")
+
+
+def draw_sample(tissue: TissueSample) -> Sample | None:
+    """Return some of a scan's bright voxels, less those that fit worst; None if there is too little to go by."""
+    echoes, known, train = tissue.echoes[:, :_MOST_ECHOES], tissue.given_angles, tissue.train
+    usable = np.flatnonzero(usable_voxels(echoes, known, max(train.threshold, 0.0)))
+    usable = usable[echoes[usable].sum(axis=1) > 0]
+    if len(usable) < _LEAST_VOXELS or echoes.shape[1] < _LEAST_ECHOES:
+        return None
+
+    def sample_of(voxels: NDArray[Any], lowest: float, variance: float) -> Sample:
+        return Sample(echoes[voxels], None if known is None else known[voxels], train, lowest, variance)
+
+    # Flow, motion and clipping leave misfits that would outweigh all the rest.
+    tried = usable[np.linspace(0, len(usable) - 1, min(len(usable), _TRIED)).astype(int)]
+    pilot = sample_of(tried, train.min_flip_angle, _LEAST_VARIANCE)
+    misfits = np.min([np.square(pilot.trial(profile).residuals).sum(axis=1) for profile in _PILOTS], axis=0)
+    kept = np.sort(np.argsort(misfits, kind="stable")[: math.ceil(_KEPT_SHARE * len(tried))])
+    # A profile lowers the mean angle, so no voxel's B1 lies much below what ideal pulses make of it, or of its mirror.
+    angles = pilot.angles[pilot.trial(IDEAL).nodes[kept]]
+    lowest = max(np.minimum(angles, 360 - angles).min() - _ANGLE_MARGIN, train.min_flip_angle)
+    variance = float(np.median(misfits)) / (echoes.shape[1] - _PARAMETERS)
+    return sample_of(tried[kept], lowest, max(variance, _LEAST_VARIANCE))
+
+
+def estimate_from(sample: Sample, options: T2MapOptions, parts: T2PartOptions, pool: str) -> ProfileEstimate:
+    """Choose the profile, and warn of how far the others move the fraction of ``pool``, that of the myelin window."""
+    search = Search(sample)
+    chosen = search.choose()
+    others = dict.fromkeys([chosen, *search.extremes()])
+    with single_threaded_blas():
+        fractions, t2_times = np.stack([_maps(sample, profile, options, parts) for profile in others], axis=1)
+    # A voxel that reads 0 under every profile would only thin out the change in those that matter.
+    counted = np.isfinite(fractions).all(axis=0) & (fractions > 0).any(axis=0)
+    fraction_shifts = (fractions - fractions[0])[:, counted].sum(axis=1) / max(counted.sum(), 1)
+    t2_shifts = np.nanmedian(t2_times / t2_times[0], axis=1) - 1
+
+    def residual(profile: Profile) -> float:
+        return math.sqrt(np.square(sample.trial(profile).residuals).mean())
+
+    sincs, least = sorted(profile for profile in sample.trials if profile != IDEAL), sample.misfit(search.best)
+    trials = [
+        (*profile, sample.misfit(profile) / max(least, _LEAST_VARIANCE), search.fits_about_as_well(profile))
+        for profile in sincs
+    ]
+    estimate = ProfileEstimate(
+        time_bandwidth=chosen.time_bandwidth,
+        refocusing_width=chosen.refocusing_width,
+        fraction_shift=(float(fraction_shifts.min()), float(fraction_shifts.max())),
+        t2_shift=(float(t2_shifts.min()), float(t2_shifts.max())),
+        ideal_fits=search.fits_about_as_well(IDEAL),
+        residual=residual(chosen),
+        ideal_residual=residual(IDEAL),
+        voxels=len(sample.echoes),
+        trials=np.array(trials),
+    )
+    warn(_describe(estimate, pool if pool != "myelin" or sample.echoes.shape[1] >= ECHO_COUNT.limit else None))
+    return estimate
+
+
+def _maps(sample: Sample, profile: Profile, options: T2MapOptions, parts: T2PartOptions) -> Floats:
+    """Return (2, voxels): the myelin water fraction and the single T2 under ``profile``."""
+    options, n_echoes = profile.apply(options), sample.echoes.shape[1]
+    known = None if sample.known is None else sample.known.copy()
+    angles = sample.angles[sample.trial(profile).nodes] if known is None else known.copy()
+    fit = DistributionFitter(n_echoes, options, search=False).fit(sample.echoes.copy(), angles)
+    single = SingleT2Fitter(n_echoes, SingleT2Options.from_settings(vars(options)), mapped=known is not None)
+    fractions = divide_distributions(fit["distribution"], options.t2_range, parts, threads=1).myelin_fraction
+    return np.stack([fractions, single.fit(sample.echoes.copy(), known)["t2"]])
+
+
+def _describe(estimate: ProfileEstimate, pool: str | None) -> str:
+    """Return the warning that goes with every estimate. A train that supports no fraction has no ``pool``."""
+    found = "ideal pulses fit it as well as any (`slice_profile=ideal`)"
+    if estimate.time_bandwidth is not None:
+        found = f"`time_bandwidth={estimate.time_bandwidth:g}` `refocusing_width={estimate.refocusing_width:g}`"
+    changes = ["a single T2 by {} to {}%".format(*_outwards(estimate.t2_shift))]
+    if pool:
+        least, most = _outwards(estimate.fraction_shift)
+        changes.insert(0, f"the mean {pool} water fraction by {least} to {most} percentage points")
+    return (
+        f"The pulses were not stated, so the slice profile was estimated from the scan: {found}. Profiles that fit "
+        f"about as well change {', and '.join(changes)}. State the pulses if you know them, and fit all scans of a "
+        "study with one profile."
+    )
+
+
+def _outwards(shifts: tuple[float, float]) -> tuple[str, str]:
+    """Return a range in hundredths, rounded outwards to a half."""
+    return f"-{abs(math.floor(200 * shifts[0])) / 2:g}", f"+{abs(math.ceil(200 * shifts[1])) / 2:g}"
