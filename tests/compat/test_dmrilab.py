@@ -69,7 +69,10 @@ def inputs(tmp_path, monkeypatch):
         ("-tl 0.1 -tu 0.4 -bcut Inf", {"attenuation_range": (0.1, 0.4), "tensor_max_b": np.inf}),
         ("-ADC0 1e-3 -signs upper -maxthreads 1", {"free_diffusivity": 1e-3, "frame_convention": "upper"}),
         *((f"-lambda {value}", {"gcv": True}) for value in ("-1", "Inf", "-Inf", "NaN")),
-        *((f"-lattice {radii}", {"lattice": (2, 1, 3)}) for radii in ("[2,1,3]", "[2 1 3]", "'[2; 1; 3]'", "2,1,3")),
+        *(
+            (f"-lattice {radii}", {"lattice": (2, 1, 3)})
+            for radii in ("[2,1,3]", "[2 1 3]", "'[2; 1; 3]'", "2,1,3", "2 1 3")
+        ),
         ("-const false", {"constrained": False}),
         ("-const 0 -usemex 1", {}),
     ],

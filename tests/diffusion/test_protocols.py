@@ -9,10 +9,11 @@ import pytest
 from dipy.core.gradients import gradient_table
 from dipy.reconst.dti import TensorModel
 
+from benchmarks.diffusion_accuracy import errors
 from mri_pipelines import diffusion
 from mri_pipelines.diffusion.models.hydi.dmrilab import dmrilab_hydi_dsi
 from mri_pipelines.diffusion.sh import hemisphere
-from mri_pipelines.errors import InputError, InputWarning
+from mri_pipelines.errors import CheckWarning, InputError, InputWarning
 from mri_pipelines.voxels import Status
 from mri_pipelines.xps import Xps
 from tests.diffusion.models.hydi.cases import components, random_tensors, worst_error
@@ -216,3 +217,15 @@ def test_a_narrow_lattice_is_fitted_on_request_with_a_warning():
     xps = protocol((1000, 30), (2500, 30))
     with pytest.warns(InputWarning, match="three nodes wide"):
         assert diffusion.hydi_dsi(gaussian(xps), xps, replace(TIMED, lattice=(1, 1, 6))).lattice == (1, 1, 6)
+
+
+@pytest.mark.parametrize(
+    ("shells", "directions"), [((1000,), 6), ((1000,), 64), ((1000, 2500), 30), ((1000, 2000, 3000), 32)]
+)
+def test_clinical_protocols_stay_within_the_errors_that_the_manual_gives(shells, directions, recwarn):
+    found = errors(shells, directions, snr=20, side=24)
+    limits = {"MD": 0.04, "MiSFIT RTOP": 0.25, "MiSFIT MSD": 0.08, "HYDI-DSI RTOP": 0.3, "HYDI-DSI MSD": 0.15}
+    if len(shells) == 1:
+        limits = {"MD": 0.04, "MiSFIT RTOP": 0.5, "MiSFIT MSD": 0.16}
+    assert all(np.abs(found[name]).max() < limit for name, limit in limits.items()), found
+    assert abs(found["FA"][0]) < 0.03 and not [each for each in recwarn if each.category is CheckWarning]

@@ -38,7 +38,7 @@ def run(files: Mapping[str, str], flags: Mapping[str, Any]) -> list[str]:
     outputs |= {name: flags[f"-{name}"] for name in ("frame", "status") if flags[f"-{name}"] is not None}
     check_destinations(outputs.values(), [*(files[name] for name in _INPUTS), flags["-mask"]])
     image = open_image(files["dwi"])
-    xps = _read_tables(files, image, options, scale_b=not flags["--no-scale-b"])
+    xps = _read_tables(files, image, options, scale_b=False if flags["--no-scale-b"] else flags["--scale-b"] or None)
     voxels = MaskedVoxels(image, flags)
     with blame(files["bval"]):  # a fit of no voxels checks the scheme, before the images are read
         lattice = dmrilab_hydi_dsi(np.empty((0, xps.n)), xps, options).lattice
@@ -72,12 +72,12 @@ def _read_lattice(path: str) -> Any:
     raise InputError(f"{path} does not hold one triple of radii. Give the lattice file of a fit, or radii as [2,2,3].")
 
 
-def _read_tables(files: Mapping[str, str], image: Image, options: HydiOptions, *, scale_b: bool) -> Xps:
+def _read_tables(files: Mapping[str, str], image: Image, options: HydiOptions, *, scale_b: bool | None) -> Xps:
     bval, bvec = files["bval"], files["bvec"]
     if min(read_table(bvec).shape) == 1 and min(read_table(bval).shape) == 3:
         raise InputError(f"{bvec} holds b-values and {bval} directions. Swap them: the order is dwi, bvec, bval.")
     with blame(files["dwi"]):
-        reading = GradientOptions(b0_threshold=options.b0_threshold, scale_b=None if scale_b else False)
+        reading = GradientOptions(b0_threshold=options.b0_threshold, scale_b=scale_b)
         return read_named_tables(image, Path(bval), Path(bvec), reading)
 
 

@@ -81,6 +81,7 @@ ATTI2HYDIDSI = Command(
         "-signs": Flag(str, "lower", "the signs of the lattice's axes: lower as dMRI-Lab's MEX, or upper"),
         "-frame": Flag(str, None, "output: the lattice's x, y and z axes, in nine volumes"),
         "-status": Flag(str, None, "output: 0 outside the mask, 1 fitted, 2 bad data, 3 not converged"),
+        "--scale-b": Flag(None, False, "b is nominal: multiply it by each vector's squared length"),
         "--no-scale-b": Flag(None, False, "leave b alone where a gradient vector is not of unit length"),
         **_SWITCHES,
     },

@@ -119,7 +119,11 @@ def is_nifti_name(text: str) -> bool:
 
 
 def _with_brackets_joined(words: Sequence[str]) -> Iterator[str]:
-    """Undo what a shell does to an unquoted ``[2 2 3]`` or ``[ ]``."""
+    """Undo what a shell does to an unquoted ``[2 2 3]`` or ``[ ]``. A lattice needs no brackets."""
+    words = list(words)
+    for place in reversed([place for place, word in enumerate(words) if word == "-lattice"]):
+        if len(radii := words[place + 1 : place + 4]) == 3 and all(map(str.isdecimal, radii)):
+            words[place + 1 : place + 4] = [" ".join(radii)]
     rest = iter(words)
     for word in rest:
         while word.startswith("[") and "]" not in word and (following := next(rest, None)) is not None:

@@ -9,6 +9,7 @@ from mri_pipelines.voxels import Output, Status
 #: The outputs of `mark_voxels`, for `map_voxels`.
 MARKS = dict.fromkeys(("has_signal", "is_tissue"), Output(dtype=np.bool_, outside=0))
 _LEAST_DECAY = 3.0  # in standard deviations; under 1% of air passes
+_MOST_SAMPLES = 40  # more would only cost time
 
 
 def mark_voxels(
@@ -24,7 +25,10 @@ def mark_voxels(
         weighted = signal[bad].take(scheme.weighted, axis=1)
         is_air = (weighted > 0).any(axis=1) & (weighted <= 0).any(axis=1)
         has_signal[bad] = (np.isfinite(signal[bad]) & (signal[bad] != 0)).any(axis=1) & ~is_air
-    outer = attenuation.take(np.flatnonzero(scheme.b >= 0.9 * np.median(scheme.b)), axis=1)
+    outer = np.flatnonzero(scheme.b >= 0.9 * np.median(scheme.b))
+    samples = attenuation.take(outer[:: -(-len(outer) // _MOST_SAMPLES)], axis=1)
     with np.errstate(all="ignore"):
-        is_tissue = 1 - outer.mean(axis=1) > _LEAST_DECAY * outer.std(axis=1)
+        means = np.einsum("vg->v", samples) / samples.shape[1]
+        variances = np.einsum("vg,vg->v", samples, samples) / samples.shape[1] - means**2
+        is_tissue = 1 - means > _LEAST_DECAY * np.sqrt(variances.clip(min=0))
     return {"has_signal": has_signal, "is_tissue": is_tissue}

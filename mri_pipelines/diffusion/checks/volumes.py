@@ -71,7 +71,7 @@ NOISE_FLOOR = Check(
     limit=1.6,
     fails_below=True,
     cause="Noise alone gives 1.25 in a magnitude image. Fits take it for slow diffusion, and RTOP comes out too high.",
-    remedy="Leave that shell out, with mri-pipelines xps subsample, or use only the tensor of the lower shells.",
+    remedy="If there are lower shells, leave this one out, with mri-pipelines xps subsample.",
 )
 _RAYLEIGH_SPREAD = 0.655  # the standard deviation of a magnitude image of pure noise, over the noise
 

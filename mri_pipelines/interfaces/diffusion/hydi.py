@@ -11,7 +11,7 @@ from mri_pipelines.diffusion.models.hydi.options import HydiOptions
 from mri_pipelines.diffusion.models.misfit.options import MisfitOdfOptions
 from mri_pipelines.diffusion.moment_types import INDICES
 from mri_pipelines.diffusion.options import AttenuationOptions
-from mri_pipelines.diffusion.scheme import checked_scheme
+from mri_pipelines.diffusion.scheme import at_most, b_values, checked_scheme, is_linear
 from mri_pipelines.diffusion.shells import shell_b_values
 from mri_pipelines.errors import InputError, blame
 from mri_pipelines.interfaces.diffusion.base import (
@@ -52,7 +52,14 @@ class _HydiDsiOutputSpec(TraitedSpec):
 
 
 class HydiDsi(DiffusionInterface):
-    """Fit the propagator on a lattice in each voxel. Its image records the lattice and the diffusion time."""
+    """Fit the propagator on a lattice in each voxel. Its image records the lattice and the diffusion time.
+
+    `diffusion.hydi_dsi` has the method and its reference.
+
+    Examples
+    --------
+    >>> HydiDsi(in_file="dwi.nii.gz", xps_file="dwi_xps.mat").run().outputs.eap  # doctest: +SKIP
+    """
 
     input_spec = _HydiDsiInputSpec
     output_spec = _HydiDsiOutputSpec
@@ -114,7 +121,12 @@ class _EapMomentsOutputSpec(TraitedSpec):
 
 
 class EapMoments(_PropagatorInterface):
-    """Compute RTOP, RTAP, RTPP, MSD, QMSD and further moments of a propagator from `HydiDsi`."""
+    """Compute RTOP, RTAP, RTPP, MSD, QMSD and further moments of a propagator from `HydiDsi`, in powers of mm.
+
+    Examples
+    --------
+    >>> EapMoments(in_file=fit.eap, bandwidths_file=fit.bandwidths).run().outputs.rtop  # doctest: +SKIP
+    """
 
     input_spec = _EapMomentsInputSpec
     output_spec = _EapMomentsOutputSpec
@@ -136,7 +148,14 @@ class _EapOdfOutputSpec(TraitedSpec):
 
 
 class EapOdf(_PropagatorInterface):
-    """Compute the diffusion ODF of a propagator from `HydiDsi`."""
+    """Compute the diffusion ODF of a propagator from `HydiDsi`.
+
+    It is in dMRI-Lab's basis and the gradient table's axes; `ConvertOdf` gives others.
+
+    Examples
+    --------
+    >>> EapOdf(in_file=fit.eap, bandwidths_file=fit.bandwidths, frame_file=fit.frame).run()  # doctest: +SKIP
+    """
 
     input_spec = _EapOdfInputSpec
     output_spec = _EapOdfOutputSpec
@@ -157,7 +176,13 @@ class _EapSignalOutputSpec(TraitedSpec):
 
 
 class EapSignal(_PropagatorInterface):
-    """Predict the attenuation of any linear encodings from a propagator from `HydiDsi`."""
+    """Predict the attenuation from a propagator from `HydiDsi`. Volumes that are not of linear encoding are NaN.
+
+    Examples
+    --------
+    >>> files = {"in_file": fit.eap, "bandwidths_file": fit.bandwidths, "frame_file": fit.frame}  # doctest: +SKIP
+    >>> EapSignal(**files, xps_file="dwi_xps.mat").run().outputs.prediction  # doctest: +SKIP
+    """
 
     input_spec = _EapSignalInputSpec
     output_spec = _EapSignalOutputSpec
@@ -166,5 +191,13 @@ class EapSignal(_PropagatorInterface):
         propagator, source = self._read_propagator(), Path(self.inputs.xps_file)
         xps = turned_to_image(read_xps(source), self._open(self.inputs.in_file).grid, source)
         threshold = self._following(AttenuationOptions, describe(AttenuationOptions)).b0_threshold
-        prediction = diffusion.eap_signal(propagator, xps, b0_threshold=threshold, threads=self.inputs.num_threads)
+        known = is_linear(xps) | at_most(b_values(xps, "The predicted signal"), threshold)
+        prediction = np.full((len(propagator.eap), xps.n), np.nan, np.float32)
+        # If no volume is linear, the array function says so.
+        prediction[:, known] = diffusion.eap_signal(
+            propagator,
+            xps.subsample(known) if is_linear(xps).any() else xps,
+            b0_threshold=threshold,
+            threads=self.inputs.num_threads,
+        )
         self._write("prediction", prediction, DiffusionTime=propagator.diffusion_time, Used=self._used_by("in_file"))

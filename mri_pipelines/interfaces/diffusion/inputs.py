@@ -85,4 +85,9 @@ class SplitDiffusion(SplitVoxels):
         scheme = checked_scheme(read_xps(self.inputs.xps_file), options, "The tensor", any_shape=True)
         # The same voxels in the same order, however many chunks there are.
         masked = np.sort(np.concatenate(scan.layout.positions))
-        judge_scan(scan.rows(masked[evenly(len(masked))]), scheme)
+        picked = masked[evenly(len(masked))]
+        signal = np.empty((len(picked), scan.n_volumes), scan.dtype)
+        for positions, chunk in zip(scan.layout.positions, scan.chunks, strict=True):
+            _, rows, own = np.intersect1d(picked, positions, assume_unique=True, return_indices=True)
+            signal[rows] = chunk.rows(own)
+        judge_scan(signal, scheme)

@@ -19,7 +19,7 @@ from mri_pipelines.diffusion.models.misfit.response import CONSTANTS
 from mri_pipelines.diffusion.moment_types import INDICES, parse_moment
 from mri_pipelines.diffusion.options import ShellOptions
 from mri_pipelines.diffusion.scheme import checked_diffusion_time, diffusion_times
-from mri_pipelines.errors import blame
+from mri_pipelines.errors import blame, warn
 from mri_pipelines.interfaces.diffusion.base import DiffusionInterface, DwiInputSpec, further_moments, index_file
 from mri_pipelines.interfaces.specs import MaskedInputSpec, map_file, option_trait, status_file
 from mri_pipelines.io.acquisition.gradient_axes import odf_fields, require_native_odf
@@ -49,7 +49,14 @@ class _MisfitOutputSpec(TraitedSpec):
 
 
 class Misfit(DiffusionInterface):
-    """Fit the fibres' two diffusivities, and on request free water, to the spherical means of each voxel."""
+    """Fit the fibres' two diffusivities, and on request free water, to the spherical means of each voxel.
+
+    `diffusion.misfit` has the method and its reference. The images record the options as they really ran.
+
+    Examples
+    --------
+    >>> Misfit(in_file="dwi.nii.gz", xps_file="dwi_xps.mat", free_water=True).run().outputs.parallel  # doctest: +SKIP
+    """
 
     input_spec = _MisfitInputSpec
     output_spec = _MisfitOutputSpec
@@ -83,6 +90,9 @@ class _ResponseInputSpec(MaskedInputSpec):
 
 class _ResponseInterface(DiffusionInterface):
     def _read_microstructure(self) -> diffusion.Microstructure:
+        fit = self._open(self.inputs.parallel_file).metadata.get("Options", {})
+        if fit.get("free_water") and not self._given("fraction_file"):
+            warn(f"{self.inputs.parallel_file} was fitted with free water, which is left out without `fraction_file`.")
         names = [name for name in ("parallel", "perpendicular", "fraction") if self._given(f"{name}_file")]
         return diffusion.Microstructure(**{name: self._read_volumes(f"{name}_file", 1)[:, 0] for name in names})
 
@@ -101,7 +111,15 @@ class _MisfitOdfOutputSpec(TraitedSpec):
 
 
 class MisfitOdf(_ResponseInterface):
-    """Fit the fibre ODF in each voxel, given the diffusivities from `Misfit`, whose constants it takes over."""
+    """Fit the fibre ODF in each voxel, given the diffusivities from `Misfit`, whose constants it takes over.
+
+    It is in dMRI-Lab's basis and the gradient table's axes; `ConvertOdf` gives others.
+
+    Examples
+    --------
+    >>> response = {"parallel_file": fit.parallel, "perpendicular_file": fit.perpendicular}  # doctest: +SKIP
+    >>> MisfitOdf(in_file="dwi.nii.gz", xps_file="dwi_xps.mat", **response).run().outputs.odf  # doctest: +SKIP
+    """
 
     input_spec = _MisfitOdfInputSpec
     output_spec = _MisfitOdfOutputSpec
@@ -139,7 +157,15 @@ class _MicroMomentsOutputSpec(TraitedSpec):
 
 
 class MicroMoments(_ResponseInterface):
-    """Compute RTOP, RTAP, RTPP, MSD, QMSD and further moments of MiSFIT's model, with the constants of its fit."""
+    """Compute RTOP, RTAP, RTPP, MSD, QMSD and further moments of MiSFIT's model, in powers of mm.
+
+    The diffusivity of free water and the diffusion time are those of the fit, unless they are set.
+
+    Examples
+    --------
+    >>> response = {"parallel_file": fit.parallel, "perpendicular_file": fit.perpendicular}  # doctest: +SKIP
+    >>> MicroMoments(in_file=odf, **response).run().outputs.rtop  # doctest: +SKIP
+    """
 
     input_spec = _MicroMomentsInputSpec
     output_spec = _MicroMomentsOutputSpec

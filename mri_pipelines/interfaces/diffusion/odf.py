@@ -23,7 +23,12 @@ class _ConvertOdfOutputSpec(TraitedSpec):
 
 
 class ConvertOdf(DiffusionInterface):
-    """Write an ODF in DIPY's default basis and the voxel axes, or in MRtrix's basis and the scanner's axes."""
+    """Write an ODF in DIPY's default basis and the voxel axes, or in MRtrix's basis and the scanner's axes.
+
+    Examples
+    --------
+    >>> ConvertOdf(in_file=odf, odf_format="mrtrix").run().outputs.odf  # doctest: +SKIP
+    """
 
     input_spec = _ConvertOdfInputSpec
     output_spec = _ConvertOdfOutputSpec

@@ -14,11 +14,19 @@ _DMRI_LAB = (
     "Tristán-Vega A, Aja-Fernández S, París G. dMRI-Lab: advanced diffusion MRI with Matlab. Universidad de "
     "Valladolid (2022). www.lpi.tel.uva.es/dmrilab"
 )
+_CORDERO_GRANDE = (
+    "Cordero-Grande L, Christiaens D, Hutter J, Price AN, Hajnal JV. Complex diffusion-weighted image estimation via "
+    "matrix recovery under general noise models. NeuroImage 200 (2019) 391-404."
+)
+_DENOISING = (
+    Step("The images were denoised by MP-PCA [#] in overlapping patches,", _MPPCA),
+    Step("with the noise estimator of Cordero-Grande et al. [#].", _CORDERO_GRANDE),
+)
 
 
 def methods(results: DiffusionResults, parts: Sequence[ModelReport]) -> tuple[str, list[str]]:
     """Return the paragraph, and the references that it cites by number."""
-    steps = [Step("The images were denoised by MP-PCA [#].", _MPPCA)] if results.settings.get("denoise") else []
+    steps = [*_DENOISING] if results.settings.get("denoise") else []
     steps += [step for part in parts for step in part.methods()]
     if (time := diffusion_time(parts)) is not None:
         text = f"Moments follow dMRI-Lab's definitions [#], at a diffusion time of {1000 * time:.4g} ms."

@@ -23,7 +23,9 @@ class PipelineOptions(MaskOptions):
     moments: tuple[str, ...] = option(
         "moments beyond RTOP, RTAP, RTPP, MSD and QMSD, as kind:order, such as Pf:4 or Ea:-0.5", default=()
     )
-    denoise: bool = option("first denoise by MP-PCA; slow, and only for images not interpolated", default=False)
+    denoise: bool = option(
+        "first remove noise by MP-PCA; only for images that have not been interpolated", default=False
+    )
     odf_format: Literal["dipy", "mrtrix", "dmrilab"] = option(
         "write ODFs in this software's basis and axes: the voxels', the scanner's or the gradient table's",
         default="dipy",

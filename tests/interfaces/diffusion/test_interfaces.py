@@ -13,7 +13,6 @@ from mri_pipelines.errors import InputError
 from mri_pipelines.execution import RunOptions, run_workflow
 from mri_pipelines.io.acquisition.gradients import write_gradients
 from mri_pipelines.options import describe
-from mri_pipelines.preprocessing import denoising
 from mri_pipelines.workflows import DiffusionWorkflowOptions, init_diffusion_wf
 from tests.scans import load, save
 
@@ -119,20 +118,3 @@ def test_the_script(files, tmp_path):
         assert np.median(found[bundles] / SCAN.msd[bundles]) == pytest.approx(1, abs=0.1)
         (warning,) = json.loads((tmp_path / f"out/scan_model-{model}_param-pf4_dwimap.json").read_text())["Warnings"]
         assert "35 ms is assumed" in warning
-
-
-@pytest.mark.parametrize("shape", [(13, 11, 6), (14, 13, 1)])
-def test_tiles_give_dipys_result_and_keep_bad_voxels_to_themselves(tmp_path, monkeypatch, shape):
-    from dipy.denoise.localpca import mppca
-
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(denoising, "TILE_VALUES", 1)
-    scan = diffusion.phantom(shape, shells=[1000], n_directions=15, snr=20)
-    dwi, usable = scan.dwi.copy(), scan.mask.copy()
-    dwi[6, 5, 0, 3], dwi[4, 6, 0], usable[6, 5, 0], usable[4, 6, 0] = np.nan, 0, False, False
-    inputs = {"in_files": save(tmp_path / "scan.nii", dwi), "mask_file": save(tmp_path / "mask.nii", scan.mask)}
-    found = values(interfaces.Denoise(**inputs, num_threads=2).run().outputs.out_file)
-    with np.errstate(all="ignore"):
-        expected = mppca(np.ascontiguousarray(np.where(np.isnan(dwi).any(axis=3)[..., None], 0, dwi)), mask=usable)
-    assert len(denoising.tiles(scan.mask, dwi.shape[3])) > 8 and np.isfinite(expected).all()
-    np.testing.assert_array_equal(found, np.where(usable[..., None], expected, dwi))

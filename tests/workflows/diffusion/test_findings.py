@@ -69,3 +69,17 @@ def test_chained_interfaces_follow_the_fit(tmp_path, monkeypatch):
     used = open_image(interfaces.EapMoments(in_file=hydi.eap, bandwidths_file=hydi.bandwidths).run().outputs.rtop)
     expected = {"Lattice": [2, 2, 3], "DiffusionTime": pytest.approx(0.05), "ShellBValues": [1000, 2000, 3000]}
     assert used.metadata["Used"] == expected
+
+
+def test_volumes_of_other_shapes_are_not_predicted(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    linear = diffusion.phantom((1, 1, 1)).xps
+    is_spherical = np.arange(linear.n) % 8 == 3
+    write_xps("scan_xps.mat", Xps.from_gradients(linear.bvals, linear.bvecs, 1.0 * ~is_spherical))
+    signal = np.exp(-8e-4 * linear.bvals)
+    with pytest.warns(match="leaves out the 13 of other shapes"):
+        scan = save(tmp_path / "scan.nii", np.tile(signal, (2, 1, 1, 1)))
+        fit = interfaces.HydiDsi(in_file=scan, xps_file="scan_xps.mat", diffusion_time=0.03).run().outputs
+    files = {"in_file": fit.eap, "bandwidths_file": fit.bandwidths, "frame_file": fit.frame, "xps_file": "scan_xps.mat"}
+    predicted = nb.load(interfaces.EapSignal(**files).run().outputs.prediction).get_fdata()[0, 0, 0]
+    np.testing.assert_allclose(predicted, np.where(is_spherical, np.nan, signal), atol=0.1)

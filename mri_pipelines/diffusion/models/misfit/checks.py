@@ -1,6 +1,5 @@
 """The checks of MiSFIT's fit."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -27,8 +26,8 @@ SHELL_MEANS = Check(
     name="misfit-shell-means",
     measure=f"the share of the tissue where a shell's attenuation is over {_MOST_ERROR:g} above the model's",
     limit=0.3,
-    cause="An assumed λ∥ is far from the tissue's, as in fixed tissue; or a shell has a wrong b-value or another gain.",
-    remedy="With too few shells to fit λ∥, set `parallel_diffusivity`. Otherwise check the b-values.",
+    cause="The assumed λ∥ is far above the tissue's, as for fixed tissue. MiSFIT's moments are then too high.",
+    remedy="Set `parallel_diffusivity` to about the tensor's axial diffusivity in a dense bundle.",
 )
 ALL_WATER = Check(
     name="misfit-all-water",
@@ -51,9 +50,8 @@ def misses_means(b: NDArray[Any], means: NDArray[Any], fitted: NDArray[Any], fre
     return np.asarray((means - predicted > _MOST_ERROR).any(axis=1))
 
 
-def judge_responses(tissue: Mapping[str, NDArray[Any]], options: MisfitOptions) -> None:
-    """Judge the ``perpendicular``, ``fraction`` and ``misses_means`` of the fitted tissue."""
-    SHELL_MEANS.judge_share(tissue["misses_means"])
-    AT_LIMIT.judge_share(tissue["perpendicular"] <= _NEAR * max(options.min_perpendicular, 1e-8))
+def judge_responses(perpendicular: NDArray[Any], fraction: NDArray[Any], options: MisfitOptions) -> None:
+    """Judge λ⊥ and the fraction of the fitted tissue."""
+    AT_LIMIT.judge_share(perpendicular <= _NEAR * max(options.min_perpendicular, 1e-8))
     if options.free_water and options.fraction_range[0] < options.fraction_range[1]:
-        ALL_WATER.judge_share(tissue["fraction"] <= _NEAR * options.fraction_range[0])
+        ALL_WATER.judge_share(fraction <= _NEAR * options.fraction_range[0])

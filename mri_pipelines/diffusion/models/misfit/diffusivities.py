@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mri_pipelines.diffusion.checks.marks import MARKS, mark_voxels
-from mri_pipelines.diffusion.models.misfit.checks import judge_responses, misses_means
+from mri_pipelines.diffusion.models.misfit.checks import SHELL_MEANS, judge_responses, misses_means
 from mri_pipelines.diffusion.models.misfit.options import MisfitOptions
 from mri_pipelines.diffusion.models.misfit.response import MisfitFit
 from mri_pipelines.diffusion.models.misfit.shells import checked_shells
@@ -81,16 +81,20 @@ def misfit(
         status[np.isnan(means).any(axis=1)] = Status.BAD_DATA
         fitted = _fit(problem, np.nan_to_num(means), options)
         means[status != Status.FITTED] = fitted[status != Status.FITTED] = np.nan
-        marks["misses_means"] = misses_means(b, means, fitted, options.free_diffusivity)
+        if options.fix_parallel:
+            marks["misses_means"] = misses_means(b, means, fitted, options.free_diffusivity)
         return {**dict(zip(_FITTED, fitted.T, strict=True)), "means": means, "status": status, **marks}
 
     outputs = {name: Output(outside=0) for name in _FITTED} | {"means": Output(b.shape, outside=0)}
-    outputs |= {"status": STATUS_OUTPUT, "misses_means": Output(dtype=np.bool_, outside=0), **MARKS}
+    outputs |= {"status": STATUS_OUTPUT, **MARKS}
+    if options.fix_parallel:
+        outputs["misses_means"] = Output(dtype=np.bool_, outside=0)
     maps = map_voxels(fit_block, [signal], outputs, mask=mask, threads=threads, label="MiSFIT")
     check_fitted("misfit", maps["status"], maps.pop("has_signal"))
     tissue = maps.pop("is_tissue") & (maps["status"] == Status.FITTED)
-    judge_responses({name: maps[name][tissue] for name in ("perpendicular", "fraction", "misses_means")}, options)
-    del maps["misses_means"]
+    judge_responses(maps["perpendicular"][tissue], maps["fraction"][tissue], options)
+    if options.fix_parallel:
+        SHELL_MEANS.judge_share(maps.pop("misses_means")[tissue])
     sizes = np.array([len(shell.members) for shell in shells])
     return MisfitFit(**maps, shell_b=b, shell_sizes=sizes, xps=xps, options=options)
 

@@ -68,12 +68,14 @@ class TensorModel:
 
         # A sample of zero is only known to be faint. Its logarithm, or that of the clipping limit, would throw the
         # fit onto a plateau of huge diffusivities, so it counts there as the faintest sample that was measured.
-        is_zero = samples <= 0
-        is_zero[weighted] |= measured <= 0
-        logs = np.log(np.where(is_zero, 1.0, samples))
-        if (voxels := np.flatnonzero(is_zero.any(axis=1))).size:
-            logs[voxels] = np.where(is_zero[voxels], logs[voxels].min(axis=1, keepdims=True), logs[voxels])
-            status[voxels[is_zero[weighted][voxels].all(axis=1)]] = Status.BAD_DATA
+        with np.errstate(all="ignore"):
+            logs = np.log(samples)
+        if (voxels := np.flatnonzero(samples.min(axis=1) <= low)).size:
+            is_zero = samples[voxels] <= 0
+            is_zero[weighted] |= measured[voxels] <= 0
+            known = np.where(is_zero, 0, logs[voxels])
+            logs[voxels] = np.where(is_zero, known.min(axis=1, keepdims=True), known)
+            status[voxels[is_zero[weighted].all(axis=1)]] = Status.BAD_DATA
         tensors = self._solver.solve(samples, logs, status)
 
         # Zeros can also draw the nonlinear fit away without end. The fit of the logarithms then stands.
@@ -86,9 +88,12 @@ class TensorModel:
 
     def _has_run_away(self, tensors: Floats, logs: Floats) -> NDArray[np.bool_]:
         """Mark the fits that decay far faster than any sample does. No diffusivity that high can be told from more."""
-        limits = _RUNAWAY_FACTOR * (-logs / self._b).max(axis=1).clip(min=0) + _RUNAWAY_MARGIN / self._b.min()
-        suspects = np.flatnonzero(tensors[:, [0, 3, 5]].sum(axis=1) > limits)  # no direction is faster than the trace
+        margin = _RUNAWAY_MARGIN / self._b.min()
+        # Most voxels are cleared by one sample, since no direction is faster than the tensor's norm.
+        norms = np.sqrt((tensors**2 * [1, 2, 2, 1, 2, 1]).sum(axis=1))
+        suspects = np.flatnonzero(norms > margin - _RUNAWAY_FACTOR * logs[:, 0] / self._b[0])
+        limits = margin + _RUNAWAY_FACTOR * (-logs[suspects] / self._b).max(axis=1).clip(min=0)
         fastest = (tensors[suspects, None] * self._rows / self._b[:, None]).sum(axis=2).max(axis=1)
         marked = np.zeros(len(tensors), bool)
-        marked[suspects] = fastest > limits[suspects]
+        marked[suspects] = fastest > limits
         return marked

@@ -1,6 +1,7 @@
 """MiSFIT in the diffusion pipeline."""
 
 from typing import TYPE_CHECKING, Any
+from warnings import catch_warnings
 
 import numpy as np
 
@@ -9,12 +10,16 @@ from mri_pipelines.diffusion.models.misfit.options import MisfitOdfOptions, Misf
 from mri_pipelines.diffusion.models.misfit.shells import checked_shells
 from mri_pipelines.diffusion.scheme import diffusion_time
 from mri_pipelines.diffusion.sh import sh_count
+from mri_pipelines.diffusion.shells import describe_shells
+from mri_pipelines.errors import InputError
 from mri_pipelines.workflows.diffusion.models.base import Model
 from mri_pipelines.xps import Xps
 
 if TYPE_CHECKING:
     from mri_pipelines.workflows.diffusion.fits import Fits
     from mri_pipelines.workflows.nodes import Source
+
+_LEAST_SHARE = 0.65
 
 
 class Misfit(Model):
@@ -27,7 +32,14 @@ class Misfit(Model):
     gives_moments = True
 
     def check(self, xps: Xps, options: Any) -> None:
-        """Require shells, and one diffusion time."""
+        """Require shells and one diffusion time. Unless the model is named, one shell must be most of the volumes."""
+        with catch_warnings(action="ignore"):  # the fit gives them, if it comes to that
+            scheme, (lowest, *others) = checked_shells(xps, options)
+        if not (others or self.name in options.models) and len(lowest.members) < _LEAST_SHARE * len(scheme.b):
+            raise InputError(
+                f"Only one shell has enough directions ({describe_shells([lowest])}), so λ∥ would have to be "
+                "assumed. It is fitted only if `models` names it."
+            )
         nothing = np.empty((0, xps.n))
         diffusion.misfit_odf(nothing, xps, diffusion.misfit(nothing, xps, options), options)
         diffusion_time(xps, options.diffusion_time, b0_threshold=options.b0_threshold)
