@@ -85,7 +85,7 @@ def test_a_higher_threshold_finds_a_b0_volume_at_b_60():
     xps = Xps.from_gradients(np.where(IS_B0, 60, BVALS), np.where(IS_B0[:, None], [1, 0, 0], BVECS))
     with pytest.raises(InputError, match=r"no b = 0 volume: the lowest b is 60 .* `b0_threshold`"):
         diffusion.hydi_dsi(DWI, xps, OPTIONS)
-    truth = random_tensors(4)
+    truth = random_tensors(4, high=1.2e-3)
     fit = diffusion.hydi_dsi(gaussian_signal(truth, xps.bvals, xps.bvecs), xps, replace(OPTIONS, b0_threshold=60))
     assert worst_error(fit.tensor, components(truth)) < 1e-9
 

@@ -18,6 +18,10 @@ _CORDERO_GRANDE = (
     "Cordero-Grande L, Christiaens D, Hutter J, Price AN, Hajnal JV. Complex diffusion-weighted image estimation via "
     "matrix recovery under general noise models. NeuroImage 200 (2019) 391-404."
 )
+_KELLNER = (
+    "Kellner E, Dhital B, Kiselev VG, Reisert M. Gibbs-ringing artifact removal based on local subvoxel-shifts. "
+    "Magn Reson Med 76 (2016) 1574-1581."
+)
 _DENOISING = (
     Step("The images were denoised by MP-PCA [#] in overlapping patches,", _MPPCA),
     Step("with the noise estimator of Cordero-Grande et al. [#].", _CORDERO_GRANDE),
@@ -27,6 +31,8 @@ _DENOISING = (
 def methods(results: DiffusionResults, parts: Sequence[ModelReport]) -> tuple[str, list[str]]:
     """Return the paragraph, and the references that it cites by number."""
     steps = [*_DENOISING] if results.settings.get("denoise") else []
+    if results.settings.get("degibbs"):
+        steps.append(Step("Gibbs ringing was removed by local subvoxel shifts [#].", _KELLNER))
     steps += [step for part in parts for step in part.methods()]
     if (time := diffusion_time(parts)) is not None:
         text = f"Moments follow dMRI-Lab's definitions [#], at a diffusion time of {1000 * time:.4g} ms."

@@ -7,14 +7,14 @@ from mri_pipelines.diffusion.moment_types import parse_moment
 from mri_pipelines.diffusion.options import ShellOptions
 from mri_pipelines.options import OptionGroup, Options, option
 from mri_pipelines.workflows.diffusion.models import MODELS
-from mri_pipelines.workflows.options import MaskOptions
+from mri_pipelines.workflows.options import PreprocessingOptions
 from mri_pipelines.xps.options import GradientOptions
 
 _MODEL_NAMES = tuple(model.name for model in MODELS)
 
 
 @dataclass(frozen=True, kw_only=True)
-class PipelineOptions(MaskOptions):
+class PipelineOptions(PreprocessingOptions):
     """What the workflow runs and writes."""
 
     models: tuple[Literal[_MODEL_NAMES], ...] = option(  # type: ignore[valid-type]
@@ -22,9 +22,6 @@ class PipelineOptions(MaskOptions):
     )
     moments: tuple[str, ...] = option(
         "moments beyond RTOP, RTAP, RTPP, MSD and QMSD, as kind:order, such as Pf:4 or Ea:-0.5", default=()
-    )
-    denoise: bool = option(
-        "first remove noise by MP-PCA; only for images that have not been interpolated", default=False
     )
     odf_format: Literal["dipy", "mrtrix", "dmrilab"] = option(
         "write ODFs in this software's basis and axes: the voxels', the scanner's or the gradient table's",
@@ -46,7 +43,7 @@ DIFFUSION_HELP = (
     OptionGroup(
         "everyday",
         DIFFUSION_OPTIONS,
-        only=("models", "auto_mask", "denoise", "diffusion_time", "moments", "odf_format"),
+        only=("models", "auto_mask", "denoise", "degibbs", "diffusion_time", "moments", "odf_format"),
     ),
     OptionGroup("acquisition", [GradientOptions, ShellOptions]),
     *(OptionGroup(f"{model.title} (--models {model.name})", model.options_classes) for model in MODELS),

@@ -8,11 +8,11 @@ from mri_pipelines.io.images.reading import open_image
 from mri_pipelines.io.images.series import Series
 from mri_pipelines.io.results.derivatives import Destination
 from mri_pipelines.options import Settings, check_settings
-from mri_pipelines.preprocessing.denoising import patch_radii
 from mri_pipelines.workflows.diffusion.options import DIFFUSION_OPTIONS, DiffusionWorkflowOptions
 from mri_pipelines.workflows.diffusion.selection import chosen_models, moments_by_model
 from mri_pipelines.workflows.diffusion.workflow import init_diffusion_wf
 from mri_pipelines.workflows.plan import Plan, measure_scan, record, set_inputs
+from mri_pipelines.workflows.preprocessing import check_preprocessing
 from mri_pipelines.xps.options import GradientOptions
 
 
@@ -28,11 +28,10 @@ def plan_diffusion(
         xps = read_scan_xps(scan, GradientOptions.from_settings(settings), needs_gradients=True)
         with blame(scan.images[0]):
             moments_by_model(chosen_models(xps, options), options)
-            if options.denoise:
-                patch_radii(series.grid.shape, series.n_volumes)
             scheme = checked_scheme(xps, options, "The tensor", any_shape=True)
             if options.is_attenuation:
                 check_is_attenuation(series.volume(int(scheme.weighted[0])))
+        check_preprocessing(series, options)
         size = measure_scan(series, scan.mask, options, int(scheme.b0_volumes[0][0]) if scheme.b0_volumes else None)
     destination = record(
         destination, list(dict.fromkeys([*scan.images, *acquisition_files(scan, options), *scan.files])), notes

@@ -10,11 +10,9 @@ from mri_pipelines.errors import collect_warnings
 from mri_pipelines.interfaces.diffusion.inputs import ReadAcquisition, SplitDiffusion
 from mri_pipelines.interfaces.diffusion.odf import ConvertOdf
 from mri_pipelines.interfaces.diffusion.report import DiffusionReport
-from mri_pipelines.interfaces.preprocessing.denoising import Denoise
 from mri_pipelines.io.acquisition.gradient_axes import NATIVE_ODF
 from mri_pipelines.io.results.derivatives import Destination
 from mri_pipelines.options import settings_of
-from mri_pipelines.preprocessing.denoising import TILE_VALUES
 from mri_pipelines.workflows.diffusion.fits import Fits
 from mri_pipelines.workflows.diffusion.models.base import Model
 from mri_pipelines.workflows.diffusion.options import DiffusionWorkflowOptions
@@ -28,6 +26,7 @@ from mri_pipelines.workflows.nodes import (
     connect_merge,
     connect_outputs,
 )
+from mri_pipelines.workflows.preprocessing import Prepared, connect_preprocessing
 from mri_pipelines.xps import Xps
 
 _TABLES = ("xps_file", "bval_files", "bvec_files")
@@ -119,22 +118,16 @@ def _connect_scan(
         (acquisition, split, [("notes", "notes"), ("xps_file", "xps_file")]),
         (mask[0], split, [(mask[1], "mask_file")]),
     ])  # fmt: skip
-    on_grid, scan = {}, (inputnode, "in_files")
+    on_grid = {}
     if made_mask:
         workflow.connect(acquisition, "b0_volumes", mask[0], "volumes")
         on_grid["mask"] = mask
-    if options.denoise:
-        size = resources.size
-        values = min(size.grid_voxels * size.volumes, TILE_VALUES * resources.threads)
-        held = size.held_bytes + 7 * size.value_bytes * values
-        denoise = resources.node(Denoise(), "denoise", grid_bytes=20, extra_bytes=held, threads=resources.threads)
-        workflow.connect([
-            (inputnode, denoise, [("in_files", "in_files")]),
-            (acquisition, denoise, [("b0_volumes", "baselines")]),
-            (mask[0], denoise, [(mask[1], "mask_file")]),
-        ])  # fmt: skip
-        on_grid["noise"], scan = (denoise, "noise"), (denoise, "out_file")
-    workflow.connect(*scan, split, "in_files")
+    given = Prepared((inputnode, "in_files"), None)
+    prepared = connect_preprocessing(workflow, given, mask, options, resources, suffix="dwimap")
+    if prepared.noise:
+        workflow.connect(acquisition, "b0_volumes", prepared.noise[0], "baselines")
+        on_grid["noise"] = prepared.noise
+    workflow.connect(*prepared.scan, split, "in_files")
     return acquisition, split, on_grid
 
 

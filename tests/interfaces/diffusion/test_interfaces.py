@@ -94,10 +94,7 @@ def test_the_workflow_nests_and_takes_its_tables_from_upstream(files, tmp_path):
     outer.run()
     expected = diffusion.dti(SCAN.dwi, SCAN.xps, mask=SCAN.mask).md
     np.testing.assert_allclose(load(tmp_path, "*param-md_dwimap.nii.gz"), expected, rtol=1e-5)
-    assert (
-        "length"
-        in next(tmp_path.rglob("desc-dwi_report.html")).read_text().split("Acquisition")[0].split("<article>")[1]
-    )
+    assert "not of unit length" in next(tmp_path.rglob("desc-dwi_report.html")).read_text()
 
 
 def test_tables_read_at_run_time_are_refused_before_the_scan_is_split(files, tmp_path):

@@ -324,6 +324,7 @@ def test_denoising_brings_the_tensor_nearer_the_truth(tmp_path):
     noisy, clean = (diffusion.phantom((12, 12, 5), shells=[1000], n_directions=30, snr=snr) for snr in (20, np.inf))
     scan = save_scan(tmp_path, noisy.dwi, noisy.xps.bvals, noisy.xps.bvecs)
     assert run("dwi", scan, "-o", tmp_path / "out", "--denoise", *TENSOR_ONLY) == 0
+    assert not [check for check in sidecar(tmp_path / "out", "tensor", "fa")["Checks"] if check["Failed"]]
     truth, plain = (diffusion.dti(each.dwi, each.xps).fa[noisy.mask] for each in (clean, noisy))
     assert (
         np.abs(result(tmp_path / "out", "tensor", "fa")[noisy.mask] - truth).mean() < 0.9 * np.abs(plain - truth).mean()
