@@ -10,9 +10,14 @@ _MEMBERSHIPS = Path("/proc/self/cgroup")
 _CGROUPS = Path("/sys/fs/cgroup")
 
 
+def schedulable_cpus() -> int:
+    """Return the number of CPUs on which the system would run this process, whatever it was granted."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def available_cpus() -> int:
     """Return the least of the CPUs that this process may run on, its SLURM job's, and its control groups' quotas."""
-    limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
+    limits = [schedulable_cpus()]
     limits += filter(None, [_count("SLURM_CPUS_PER_TASK") or _count("SLURM_CPUS_ON_NODE")])
     for folder in _control_groups("cpu"):
         for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):  # versions 2 and 1

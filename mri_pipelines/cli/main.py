@@ -4,13 +4,13 @@ import argparse
 import contextlib
 import importlib
 import logging
-import os
 import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any, TextIO
 
 from mri_pipelines import __version__
+from mri_pipelines.cli import process
 from mri_pipelines.errors import InputError, InputWarning, RunError
 from mri_pipelines.flags import as_flags, naming_flags
 from mri_pipelines.signals import stopping_on_signals
@@ -33,6 +33,8 @@ _log = logging.getLogger("mri_pipelines")
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command line, by default the program's own. Return 0 for success, 2 for bad input, and otherwise 1."""
     words = list(sys.argv[1:] if arguments is None else arguments)
+    if arguments is None:
+        process.start_quickly()
     console = _Console(sys.stderr)
     console.name = "console"
     console.addFilter(_OnceEach())
@@ -44,10 +46,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         _log.error("Interrupted. No result is half-written; run the same command again to finish.")
         if arguments is None:
-            # Python's own way out would wait for a thread that is compiling, and can crash in LLVM's clean-up.
-            with contextlib.suppress(OSError):
-                sys.stdout.flush()
-            os._exit(1)
+            process.stop_now(1)
         return 1
     finally:
         _log.removeHandler(console)

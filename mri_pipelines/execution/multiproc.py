@@ -10,6 +10,7 @@ import threading
 import time
 import traceback
 import warnings
+from collections.abc import Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from typing import Any
@@ -17,11 +18,13 @@ from typing import Any
 from nipype.pipeline.plugins import multiproc
 
 from mri_pipelines.errors import InputWarning, RunError
-from mri_pipelines.grants import available_cpus
+from mri_pipelines.grants import available_cpus, schedulable_cpus
 from mri_pipelines.signals import STOP_SIGNALS, signals_held, stopping_on_signals
 
 NIPYPE_LOGGERS = ("nipype.workflow", "nipype.interface", "nipype.utils")
 _LEAST_WORKERS = 4
+#: Steps overlap only while they need less memory than this together, so that a whole brain takes no more for it.
+_OVERLAP_GB = 3.0
 _KILLED = (
     "a worker process was killed, most often for want of memory. "
     "Allow more, or use more chunks; the same command keeps the finished ones."
@@ -65,6 +68,19 @@ class MultiProcPlugin(multiproc.MultiProcPlugin):
                     for worker in (self.pool._processes or {}).values():
                         worker.kill()
                     self.pool.shutdown(cancel_futures=True)
+
+    def _check_resources(self, running_tasks: Sequence[tuple[int, int]]) -> tuple[float, int, int]:
+        """Return the free memory, CPUs and GPUs, with room for one step more than the CPUs would allow.
+
+        A step uses one CPU while it reads, writes, or loads or compiles its kernels, and another step can use the rest.
+        That is safe only where the system itself holds the run to its CPUs.
+        """
+        memory_gb, cpus, gpus = super()._check_resources(running_tasks)
+        running, widest = [self.procs[job] for _, job in running_tasks], max(node.n_procs for node in self.procs)
+        if running and cpus < widest and self.processors >= schedulable_cpus():
+            memory_gb = min(memory_gb, _OVERLAP_GB - sum(node.mem_gb for node in running))
+            cpus = max(self.processors + widest - sum(node.n_procs for node in running), 0)
+        return memory_gb, cpus, gpus
 
     def _send_procs_to_workers(self, updatehash: bool = False, graph: Any = None) -> None:
         """Start what can start. If nothing can, sleep until a node ends: polling would take CPU from the fits."""

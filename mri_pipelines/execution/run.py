@@ -70,8 +70,9 @@ def run_workflow(
     folder = Path(options.work_dir, label) if options.work_dir else Path(beside, f".work-{label}")
     folder = folder.absolute()
     workflow.base_dir = str(folder)
+    # Our MultiProc sleeps until a node ends, so it needs no pause between its rounds.
     workflow.config["execution"].update(
-        _NIPYPE_SETTINGS, crashdump_dir=str(folder), poll_sleep_duration=1 if options.plugin == "SLURM" else 0.05
+        _NIPYPE_SETTINGS, crashdump_dir=str(folder), poll_sleep_duration=1 if options.plugin == "SLURM" else 0
     )
     nodes = [workflow.get_node(node) for node in workflow.list_node_names()]
     for node in nodes:

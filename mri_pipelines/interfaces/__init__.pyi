@@ -23,4 +23,6 @@ from .spectrum.moments import SpectrumMoments as SpectrumMoments
 from .t2.distribution import T2Map as T2Map
 from .t2.distribution import T2Part as T2Part
 from .t2.posterior import T2Posterior as T2Posterior
+from .t2.single_t2 import SingleT2Map as SingleT2Map
+from .t2.slice_profile import SliceProfile as SliceProfile
 from .t2.spatial import SpatialT2Map as SpatialT2Map
