@@ -88,7 +88,7 @@ class Encoding:
         shells = np.unique(group_values(np.log(self.b.clip(B0_THRESHOLD)), np.log(_SHELL_RATIO)))
         if len(shells) < 3:
             raise InputError(
-                f"Too few shells: {self.model} needs three b-values or more, but the scan has {self.describe()}. "
+                f"Too few shells. {self.model} needs three b-values or more, but the scan has {self.describe()}. "
                 "Acquire b = 0 and two shells at least, such as b = 1000 and 2000 s/mm²."
             )
 
@@ -96,7 +96,7 @@ class Encoding:
         """Raise `InputError` unless the scan `has_two_shapes`."""
         if not self.has_two_shapes:
             raise InputError(
-                f"Too few shapes: {self.model} needs b-tensors of two shapes, but the scan has {self.describe()}. "
+                f"Too few shapes. {self.model} needs b-tensors of two shapes, but the scan has {self.describe()}. "
                 "Acquire linear encoding, and spherical or planar encoding too. "
                 "If the scan has them, state each image's shape as `b_delta`, or as BDelta in its sidecar."
             )

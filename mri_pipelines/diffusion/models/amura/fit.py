@@ -20,7 +20,7 @@ from mri_pipelines.diffusion.sh import hemisphere, sh_basis, sh_count, sh_degree
 from mri_pipelines.kernels.diffusion import amura as kernels
 from mri_pipelines.kernels.linalg.products import multiply, whole_tiles
 from mri_pipelines.kernels.linalg.tiles import TILE_COLUMNS
-from mri_pipelines.kernels.runtime.jit import Bytes, Floats
+from mri_pipelines.kernels.runtime.jit import Bytes, Flags, Floats
 from mri_pipelines.kernels.runtime.simd import padded
 from mri_pipelines.voxels import STATUS_OUTPUT, Output, Status, check_fitted, map_voxels
 from mri_pipelines.xps import Xps
@@ -156,9 +156,6 @@ class _Amura:
         self._half_degrees = sh_degrees(order) // 2
         powers, gains = zip(*(power_and_gains(moment, order, time) for moment in moments.values()), strict=True)
         self._powers, self._gains = np.array(powers), np.array(gains)
-        # The b = 0 volumes and the shell, by which tissue is told from air.
-        self._used = np.concatenate([*scheme.b0_volumes, scheme.weighted])
-        self._is_weighted = np.isin(self._used, scheme.weighted).astype(float)
 
     def fit_block(self, signal: Floats) -> dict[str, ArrayLike]:
         diffusivities, repaired, status = self._diffusivities(signal)
@@ -174,14 +171,18 @@ class _Amura:
             x = anisotropies**exponent
             anisotropies = x**3 / (1 - 3 * x + 3 * x**2)
         maps = dict(zip([*self._names, "apa", "dia"], [*moments.T, *anisotropies.T], strict=True))
-        # Without b = 0 volumes the images are attenuation, and whatever lies below 1 has decayed.
-        has_signal = status == Status.FITTED
-        if self._scheme.b0_volumes:
-            has_signal = decays(signal.take(self._used, axis=1), self._is_weighted)
         if self._options.amura_repair:  # moments are positive, unless the harmonics ring
             status[~(moments[:, : len(INDICES)] > 0).all(axis=1)] = Status.BAD_DATA
             moments[~(moments > 0)] = np.nan
-        return without_failures(maps | {"axis": axes, "repaired": repaired}, status) | {"decays": has_signal}
+        maps |= {"axis": axes, "repaired": repaired}
+        return without_failures(maps, status) | {"decays": self._decays(signal)}
+
+    def _decays(self, signal: Floats) -> Flags:
+        """Tell tissue from air, by the shell and the b = 0 volumes. Images that are attenuation have one of 1."""
+        scheme = self._scheme
+        unweighted = [signal.take(volumes, axis=1) for volumes in scheme.b0_volumes] or [np.ones((len(signal), 1))]
+        samples = np.hstack([signal.take(scheme.weighted, axis=1), *unweighted])
+        return decays(samples, np.pad(scheme.b, (0, samples.shape[1] - len(scheme.b))))
 
     def _diffusivities(self, signal: Floats) -> tuple[Floats, Floats, Bytes]:
         """Return a block's diffusivities (voxels, directions), how many of them were replaced, and the status."""
@@ -192,7 +193,8 @@ class _Amura:
         repaired = np.zeros(len(signal))
         if self._options.amura_repair:
             most = int(_MOST_REPAIRED_SHARE * len(self._hat))
-            kernels.repair(diffusivities, np.median(diffusivities, axis=1), self._hat, most, repaired)
+            medians = np.sort(diffusivities, axis=1)[:, len(self._hat) // 2].copy()  # np.median is several times slower
+            kernels.repair(diffusivities, medians, self._hat, most, repaired)
             status[repaired > most] = Status.BAD_DATA
         status[~(diffusivities.mean(axis=1) * self._scheme.b.mean() > _LEAST_DECAY)] = Status.BAD_DATA
         return diffusivities, repaired, status

@@ -28,6 +28,7 @@ GAINS = Check(
 )
 # A difference counts only by as much as it exceeds this many of its standard errors.
 _STANDARD_ERRORS = 2.0
+_MOST_COMPARED = 100_000  # voxels
 
 
 def gain_difference(volumes: Iterable[NDArray[Any]], encoding: Encoding) -> float:
@@ -39,12 +40,16 @@ def gain_difference(volumes: Iterable[NDArray[Any]], encoding: Encoding) -> floa
         return math.nan
     sums: dict[int, Any] = {}
     for volume, series, is_weighted in zip(volumes, encoding.series.tolist(), encoding.is_weighted, strict=True):
-        if not is_weighted:
-            sums[series] = sums.get(series, 0.0) + np.asarray(volume, np.float32).ravel()
+        if is_weighted:
+            continue
+        if not sums:
+            compared = np.flatnonzero(volume > 0)
+            compared = compared[:: 1 + len(compared) // _MOST_COMPARED]
+        sums[series] = sums.get(series, 0.0) + np.ravel(volume)[compared].astype(float)
     if len(sums) < 2:
         return math.nan
     counts = np.bincount(encoding.series[~encoding.is_weighted])
-    means = np.stack([total / np.float32(counts[series]) for series, total in sums.items()])
+    means = np.stack([total / counts[series] for series, total in sums.items()])
     logs = np.log(means[:, ((means > 0) & np.isfinite(means)).all(axis=0)])
     if not logs.size:
         return math.nan

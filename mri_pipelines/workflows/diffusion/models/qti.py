@@ -39,7 +39,7 @@ class Qti(Model):
         # The outputs must be known now, so a scan that is read later has to determine them all.
         qti = fits.add_fit(interfaces.Qti.from_options(options, require_ufa=xps is None), "qti", 320)
         if options.qti_series_gains is None and (xps is None or "s_ind" in xps):
-            gains = fits.resources.node(CompareGains(), "qti_gains", grid_bytes=80)
+            gains = fits.resources.node(CompareGains(), "qti_gains", grid_bytes=32, light=True)
             fits.workflow.connect([
                 (fits.split, gains, [("out_files", "in_files"), ("layout_file", "layout_file")]),
                 (gains, qti, [("gains_differ", "qti_series_gains")]),
