@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from mri_pipelines.demo.dataset import Phantoms
 from mri_pipelines.diffusion.fibre_phantom import CROSSING, ONE_BUNDLE
+from mri_pipelines.diffusion.pool_phantom import DISPERSED, MIXED_SIZES
 from mri_pipelines.io.images.nifti import NiftiImage
 from mri_pipelines.t2.brain_phantom import LESION, WHITE_MATTER
 
@@ -42,6 +43,13 @@ def compare(results: Path, phantoms: Phantoms) -> Iterator[Row]:
         for index, unit in (("rtop", "1/mm³"), ("rtap", "1/mm²"), ("msd", "mm²")):
             name = f"{stem}_model-{model}_param-{index}_dwimap"
             yield row(f"{index.upper()} by {label}, fibres ({unit})", name, getattr(fibres, index), bundles)
+
+    pools, stem = phantoms.pools, "sub-pools/dwi/sub-pools"
+    dispersed, spheres = pools.tissues == DISPERSED, pools.tissues == MIXED_SIZES
+    yield row("FA by QTI, random fibres", f"{stem}_model-qti_param-fa_dwimap", pools.fa, dispersed)
+    for model, label in (("qti", "QTI"), ("gamma", "the gamma fit")):
+        yield row(f"µFA by {label}, random fibres", f"{stem}_model-{model}_param-ufa_dwimap", pools.ufa, dispersed)
+        yield row(f"MKi by {label}, spheres of two sizes", f"{stem}_model-{model}_param-mki_dwimap", pools.mki, spheres)
 
     for place, component in enumerate(phantoms.cord.names):
         name = f"sub-cord/dwi/sub-cord_label-peak{place + 1}_param-fraction_spectrummap"

@@ -26,6 +26,7 @@ _README = """# The demo dataset of mri-pipelines
 
 - `sub-brain`: a simulated head scanned with 48 spin echoes, and simulated crossing fibres on three shells.
 - `sub-cord`: a simulated spinal cord at 8 b-values, in one series for each of 7 echo times.
+- `sub-pools`: simulated tissues of known microscopic anisotropy, in one series of linear and one of spherical encoding.
 - `sub-dipy`: a few voxels of a real diffusion spectrum scan, which DIPY ships as `small_101D` under its BSD licence.
 
 `derivatives/masks` holds the phantoms' masks, and `code/options.toml` the options that the demo uses.
@@ -56,6 +57,7 @@ class Phantoms:
     head: t2.T2Phantom = field(default_factory=t2.phantom)
     fibres: diffusion.DiffusionPhantom = field(default_factory=diffusion.phantom)
     cord: spectrum.SpectrumPhantom = field(default_factory=spectrum.phantom)
+    pools: diffusion.BtensorPhantom = field(default_factory=diffusion.btensor_phantom)
 
 
 def write_dataset(root: Path, phantoms: Phantoms) -> None:
@@ -79,6 +81,7 @@ def write_dataset(root: Path, phantoms: Phantoms) -> None:
         _write_head(stage, phantoms.head)
         _write_fibres(stage, phantoms.fibres)
         _write_cord(stage, phantoms.cord)
+        _write_pools(stage, phantoms.pools)
         _copy_real_scan(stage)
 
 
@@ -109,6 +112,14 @@ def _write_cord(stage: _Stage, cord: spectrum.SpectrumPhantom) -> None:
         chosen, stem = cord.xps.te == te, f"sub-cord/dwi/sub-cord_acq-te{1000 * te:03.0f}_dwi"
         _write_series(stage, stem, cord.data[..., chosen], grid, cord.xps.subsample(chosen), {"EchoTime": te})
     _write_mask(stage, "sub-cord/dwi/sub-cord", cord.mask, grid)
+
+
+def _write_pools(stage: _Stage, pools: diffusion.BtensorPhantom) -> None:
+    grid = Grid(pools.mask.shape, pools.affine)
+    for series, (label, b_delta) in enumerate({"lte": 1.0, "ste": 0.0}.items(), 1):
+        chosen, stem = pools.xps.s_ind == series, f"sub-pools/dwi/sub-pools_acq-{label}_dwi"
+        _write_series(stage, stem, pools.dwi[..., chosen], grid, pools.xps.subsample(chosen), {"BDelta": b_delta})
+    _write_mask(stage, "sub-pools/dwi/sub-pools", pools.mask, grid)
 
 
 def _copy_real_scan(stage: _Stage) -> None:
