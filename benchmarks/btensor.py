@@ -38,9 +38,10 @@ def scan() -> tuple[NDArray[Any], Xps]:
     return np.resize(np.random.default_rng(0).permutation(voxels), (_VOXELS, xps.n)), xps
 
 
-def dipy_cost(dwi: NDArray[Any], xps: Xps, method: str) -> float:
-    """Return the yards that DIPY's fit takes for a voxel, with its default solver."""
-    table = gradient_table(xps.bvals / 1000, bvecs=xps.bvecs, b0_threshold=0.05, btens=to_matrices(xps.bt) / 1e9)
+def dipy_cost(dwi: NDArray[Any], xps: Xps, method: str, b_unit: float = 1.0) -> float:
+    """Return the yards that DIPY's fit takes for a voxel, with its default solver and b in ``b_unit`` s/mm²."""
+    tensors = to_matrices(xps.bt) / 1e6 / b_unit
+    table = gradient_table(xps.bvals / b_unit, bvecs=xps.bvecs, b0_threshold=50 / b_unit, btens=tensors)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return yards(functools.partial(QtiModel(table, fit_method=method).fit, dwi), per=len(dwi))
@@ -54,10 +55,12 @@ def costs() -> list[Cost]:
     def cost(*call: Any) -> float:
         return yards(functools.partial(*call), per=_VOXELS)
 
-    weighted, constrained = dipy_cost(dwi[:256], xps, "WLS"), dipy_cost(dwi[:4], xps, "SDPdc")
+    weighted, constrained = dipy_cost(dwi[:256], xps, "WLS"), dipy_cost(dwi[:8], xps, "SDPdc")
+    # Its solver needs far fewer iterations if the unknowns are near 1.
+    note = f"DIPY's SDPdc, which takes {dipy_cost(dwi[:8], xps, 'SDPdc', 1000):,.0f} with b in ms/µm²"
     plain = diffusion.QtiOptions(qti_fit="weighted")
     rows = [
-        Cost(f"QTI, constrained, {name}", cost(diffusion.qti, dwi, xps), 5, constrained, "DIPY's SDPdc"),
+        Cost(f"QTI, constrained, {name}", cost(diffusion.qti, dwi, xps), 5, constrained, note),
         Cost(f"QTI, weighted, {name}", cost(diffusion.qti, dwi, xps, plain), None, weighted, "DIPY's WLS"),
         Cost(f"gamma fit, {name}", cost(diffusion.gamma, dwi, xps), 0.5, _MD_DMRI_GAMMA, "md-dmri, not run here"),
     ]
