@@ -3,6 +3,7 @@
 import enum
 import numbers
 import sys
+import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -16,14 +17,13 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from mri_pipelines.checks import Check
 from mri_pipelines.errors import InputError
-from mri_pipelines.grants import available_cpus as available_cpus
-from mri_pipelines.grants import available_memory as available_memory
 from mri_pipelines.kernels import status
 
 __all__ = ["Status", "show_progress"]
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
+_SECONDS_BETWEEN_LINES = 30.0
 _progress_is_shown = ContextVar("progress_is_shown", default=False)
 
 
@@ -185,7 +185,15 @@ def single_threaded_blas() -> Iterator[None]:
 
 @contextmanager
 def show_progress(shown: bool = True) -> Iterator[None]:
-    """Make the fits inside the block draw progress bars on standard error."""
+    """Make the fits inside the block show their progress on standard error.
+
+    A terminal gets a bar, which goes when the fit ends. A log file gets a plain line every half minute.
+
+    Parameters
+    ----------
+    shown
+        False hides it again, within a block that shows it.
+    """
     token = _progress_is_shown.set(shown)
     try:
         yield
@@ -195,13 +203,25 @@ def show_progress(shown: bool = True) -> Iterator[None]:
 
 @contextmanager
 def progress(total: int, label: str, unit: str = "voxel") -> Iterator[Callable[[int], object]]:
-    """Yield a function that advances a progress bar by a count; the bar shows only under `show_progress`."""
+    """Yield a function that advances a step's progress by a count. It shows only under `show_progress`."""
     if not _progress_is_shown.get():
         yield lambda count: None
-        return
-    from tqdm import tqdm
+    elif sys.stderr.isatty():
+        from tqdm import tqdm
 
-    interval = 0.2 if sys.stderr.isatty() else 30.0  # a log file keeps every redraw
-    with tqdm(total=total, desc=label, unit=unit, mininterval=interval, maxinterval=60.0) as bar:
-        yield bar.update
-        bar.leave = not sys.stderr.isatty() or bar.format_dict["elapsed"] > 1  # quick steps leave no line on a screen
+        with tqdm(total=total, desc=label, unit=unit, leave=False, delay=0.5, mininterval=0.2) as bar:
+            yield bar.update
+    else:
+        yield _LoggedProgress(total, label, unit).advance
+
+
+class _LoggedProgress:
+    def __init__(self, total: int, label: str, unit: str) -> None:
+        self._total, self._label, self._unit = total, label, unit
+        self._done, self._last_line = 0, time.monotonic()
+
+    def advance(self, count: int) -> None:
+        self._done += count
+        if time.monotonic() - self._last_line >= _SECONDS_BETWEEN_LINES:
+            self._last_line = time.monotonic()
+            print(f"{self._label}: {self._done:,} of {self._total:,} {self._unit}s", file=sys.stderr, flush=True)

@@ -1,8 +1,10 @@
+import time
+
 import numpy as np
 import pytest
 
 from mri_pipelines import InputError
-from mri_pipelines.voxels import Output, available_cpus, map_threads, map_voxels, show_progress
+from mri_pipelines.voxels import Output, map_threads, map_voxels, progress, show_progress
 
 OUTPUTS = {"sum": Output(), "double": Output((3,), outside=0)}
 
@@ -41,14 +43,19 @@ def test_an_error_in_a_thread_stops_the_rest():
     assert len(started) <= 4
 
 
-def test_progress_is_drawn_only_on_request(capsys):
+def test_a_log_gets_plain_lines_of_progress_and_only_on_request(capsys, monkeypatch):
+    monkeypatch.setattr("mri_pipelines.voxels._SECONDS_BETWEEN_LINES", 0)
     map_voxels(fit, [np.ones((7, 3))], OUTPUTS, mask=None, threads=1, label="Sums")
     assert capsys.readouterr().err == ""
     with show_progress():
-        map_voxels(fit, [np.ones((7, 3))], OUTPUTS, mask=None, threads=1, label="Sums")
-    assert "7/7" in capsys.readouterr().err
+        map_voxels(fit, [np.ones((7, 3))], OUTPUTS, mask=None, threads=1, label="Sums", block_size=4)
+    assert capsys.readouterr().err == "Sums: 4 of 7 voxels\nSums: 7 of 7 voxels\n"
 
 
-def test_a_slurm_allocation_limits_the_cpus(monkeypatch):
-    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "1")
-    assert available_cpus() == 1
+def test_a_terminal_gets_a_bar_for_a_slow_step_that_leaves_no_line(capsys, monkeypatch):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    with show_progress(), progress(7, "Slow") as advance:
+        time.sleep(0.7)
+        advance(7)
+    drawn = capsys.readouterr().err
+    assert "Slow" in drawn and "7/7" in drawn and "\n" not in drawn

@@ -52,9 +52,6 @@ def patch_shape(shape: Sequence[int], n_volumes: int) -> tuple[int, ...]:
     return tuple(shape)
 
 
-patch_radii, TILE_VALUES = patch_shape, 25_000_000  # former names, which the diffusion workflow still imports
-
-
 def denoising_bytes(shape: Sequence[int], n_volumes: int, value_bytes: int, threads: int) -> int:
     """Return about the most memory that `denoise_slices` holds, for values of ``value_bytes`` each."""
     _, width, depth = sides = patch_shape(shape, n_volumes)

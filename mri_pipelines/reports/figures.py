@@ -6,8 +6,6 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from mri_pipelines.reports.mosaic import Mosaic as Mosaic
-
 #: For lines and areas, in order. They stay distinct to readers with colour blindness.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 _WIDE_INCHES, _NARROW_INCHES = 11.0, 5.5
