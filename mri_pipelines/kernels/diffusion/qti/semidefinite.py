@@ -37,7 +37,8 @@ _MAX_ITERATIONS = 80
 # rounding ends the iterations sooner, as it can where H is singular, the second must have been reached.
 _AIMED_GAP, _ACCEPTED_GAP = 1e-9, 1e-6
 _NEGLIGIBLE_COST = 1e-9
-_RIDGE = 1e-14
+_RIDGE = 1e-14  # keeps the system positive definite in rounding, along directions that H does not see
+# A step is shortened by the first factor until X and Z stay positive definite, and then stops just short of that.
 _SHORTER, _SHORTEST, _SHARE_OF_STEP = 0.85, 1e-8, 0.97
 
 
