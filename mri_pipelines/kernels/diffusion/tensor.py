@@ -1,7 +1,8 @@
 """Diffusion tensor fits of one block of voxels.
 
 The model is exp(design·unknowns). The seven unknowns are the tensor's components, on a scale near 1, and the log
-of the signal at b = 0. The last sample is the baseline. Samples are innermost, so that sums over them vectorise.
+of the signal at b = 0. The last sample is the baseline. Vectors run along the samples in a prediction, and along
+the unknowns in the sums over samples.
 """
 
 import math
@@ -10,8 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mri_pipelines.kernels.linalg.cholesky import factor, solve
+from mri_pipelines.kernels.linalg.memory import aligned_zeros
 from mri_pipelines.kernels.linalg.symmetric3 import COLUMNS, ROWS, compose, decompose
+from mri_pipelines.kernels.linalg.tiles import TILE_ROWS, subtract_tile
 from mri_pipelines.kernels.runtime.jit import Bytes, Floats, kernel
+from mri_pipelines.kernels.runtime.simd import LANES, load, multiply_add, splat, store
 from mri_pipelines.kernels.status import FITTED, NOT_CONVERGED
 
 UNKNOWNS = 7
@@ -22,14 +26,18 @@ _ATTEMPTS = 3
 _LEAST_DAMPING = 1e-10
 _AT_MINIMUM, _STALLED, _UNFINISHED = 0, 1, 2
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest whole number in the lowest bits
+_EXP_SERIES = np.array([1 / math.factorial(k) for k in range(13, -1, -1)])  # Taylor's, the highest first
 
 
 def _square_coefficients() -> Floats:
-    """Return C, symmetric in its last two axes, such that the components of S² are Σ C[c, a, b]·S[a]·S[b]."""
+    """Return C, symmetric in its last two axes, such that the components of S² are Σ C[c, a, b]·S[a]·S[b].
+
+    Each axis is filled up to 8 with zeros.
+    """
     basis = np.zeros((6, 3, 3))
     basis[range(6), ROWS, COLUMNS] = basis[range(6), COLUMNS, ROWS] = 1
     products = np.einsum("aij,bjk->ikab", basis, basis)[ROWS, COLUMNS]
-    return np.ascontiguousarray(products + products.transpose(0, 2, 1)) / 2
+    return np.ascontiguousarray(np.pad(products + products.transpose(0, 2, 1), (0, 2))) / 2
 
 
 _SQUARE = _square_coefficients()
@@ -39,7 +47,8 @@ class Workspace(NamedTuple):
     """The arrays of a fit. A root is the symmetric square root of a tensor, followed by the log signal."""
 
     design: Floats  # (7, samples)
-    products: Floats  # (28, samples) of the design's rows in pairs, as in an upper triangle
+    terms: Floats  # (samples, 36) the 28 products of the design's rows in pairs, its 7 rows, and a zero
+    sums: Floats  # (28,) of the products
     predicted: Floats  # (samples,), as are the next two
     weights: Floats
     targets: Floats
@@ -55,18 +64,33 @@ class Workspace(NamedTuple):
     eigenvectors: Floats
 
 
-@kernel
-def new_workspace(design: Floats, products: Floats) -> Workspace:
-    """Allocate the arrays of a fit."""
-    s, m, v, e = np.zeros((3, design.shape[1])), np.zeros((3, 8, 8)), np.zeros((5, 8)), np.zeros((2, 3, 3))
-    return Workspace(design, products, s[0], s[1], s[2], m[0], m[1], m[2], v[0], v[1], v[2], v[3], v[4], e[0], e[1])
+def _new_workspace(design: Floats, products: Floats) -> Workspace:
+    samples = design.shape[1]
+    terms = aligned_zeros(samples, 36)
+    terms[:, :-1] = np.vstack([products, design]).T
+    return Workspace(
+        design,
+        terms,
+        aligned_zeros(28),
+        *np.zeros((3, samples)),
+        *aligned_zeros(3, 8, 8),
+        *aligned_zeros(5, 8),
+        *np.zeros((2, 3, 3)),
+    )
 
 
-@kernel
 def fit_logarithms(design: Floats, products: Floats, logs: Floats, reweightings: int, negative_scale: float) -> Floats:
-    """Return the unknowns (voxels, 7) of reweighted least squares, negative eigenvalues times ``negative_scale``."""
-    work = new_workspace(design, products)
+    """Return the unknowns (voxels, 7) of reweighted least squares, negative eigenvalues times ``negative_scale``.
+
+    ``design`` is (7, samples), and ``products`` (28, samples) has those of its rows in pairs, as in an upper triangle.
+    """
     results = np.zeros((len(logs), UNKNOWNS))
+    _fit_logarithms(_new_workspace(design, products), logs, reweightings, negative_scale, results)
+    return results
+
+
+@kernel(allocates=False)
+def _fit_logarithms(work: Workspace, logs: Floats, reweightings: int, negative_scale: float, results: Floats) -> None:
     for voxel in range(len(logs)):
         for i in range(len(work.weights)):
             work.weights[i] = 1.0
@@ -76,27 +100,37 @@ def fit_logarithms(design: Floats, products: Floats, logs: Floats, reweightings:
             for i in range(len(work.weights)):
                 work.targets[i] = work.weights[i] * logs[voxel, i]
             _accumulate(work, work.upper, work.unknowns)
-            if not factor(work.upper, len(design)):
+            if not factor(work.upper, len(work.design)):
                 work.unknowns[0] = np.nan
-            solve(work.upper, len(design), work.unknowns)
-        if negative_scale != 1:
+            solve(work.upper, len(work.design), work.unknowns)
+        if negative_scale != 1 and not _is_positive_definite(work.unknowns):
             decompose(work.unknowns, work.eigenvalues, work.eigenvectors)
             for k in range(3):
                 work.eigenvalues[k, k] *= negative_scale if work.eigenvalues[k, k] < 0 else 1.0
             compose(work.eigenvalues, work.eigenvectors, work.unknowns)
         for c in range(UNKNOWNS):
             results[voxel, c] = work.unknowns[c]
-    return results
 
 
-@kernel
+@kernel(inline=True, allocates=False)
+def _is_positive_definite(components: Floats) -> bool:
+    """Apply Sylvester's criterion, which is far quicker than finding the eigenvalues."""
+    xx, xy, xz, yy, yz, zz = components[0], components[1], components[2], components[3], components[4], components[5]
+    minor = xx * yy - xy * xy
+    return xx > 0 and minor > 0 and minor * zz + 2 * xy * xz * yz - xx * yz * yz - yy * xz * xz > 0
+
+
 def refine(design: Floats, products: Floats, signals: Floats, unknowns: Floats, status: Bytes) -> None:
     """Move ``unknowns`` to the least squares fit of ``signals`` by a positive semi-definite tensor.
 
     Newton's method works on the tensor's square root, which needs no constraint. The root has saddle points that
     the tensor has not, so a descent that does not end in a clear minimum is started again from where it stopped.
     """
-    work = new_workspace(design, products)
+    _refine(_new_workspace(design, products), signals, unknowns, status)
+
+
+@kernel(allocates=False)
+def _refine(work: Workspace, signals: Floats, unknowns: Floats, status: Bytes) -> None:
     for voxel in range(len(signals)):
         if status[voxel] != FITTED:
             continue
@@ -159,36 +193,41 @@ def _propose(work: Workspace, damping: float) -> float:
 
 @kernel(allocates=False)
 def _differentiate(work: Workspace, signal: Floats) -> None:
-    """Put half the cost's Hessian by the root in ``normal``, and minus half its gradient in ``step``."""
+    """Put half the cost's Hessian by the root in ``normal``, and minus half its gradient in ``step``.
+
+    If N and m are those by the unknowns, and J the unknowns' Jacobian, they are JᵀNJ − 2·Σ m[c]·C[c] and Jᵀm.
+    """
     for i in range(len(signal)):
         work.targets[i] = work.predicted[i] * (signal[i] - work.predicted[i])
         work.weights[i] = work.predicted[i] ** 2 - work.targets[i]
-    normal, jacobian, half_product = work.normal, work.jacobian, work.upper
+    normal, jacobian, half_product, zero = work.normal, work.jacobian, work.upper, splat(0.0)
     _accumulate(work, normal, work.moments)
-    jacobian[6, 6] = 1.0
-    for c in range(6):
-        for a in range(6):
-            slope = 0.0
-            for b in range(6):
-                slope += _SQUARE[c, a, b] * work.root[b]
-            jacobian[c, a] = 2 * slope
     for c in range(UNKNOWNS):
+        for at in range(0, 8, LANES):
+            slopes = zero
+            for b in range(6):
+                slopes = multiply_add(load(_SQUARE, (c, b, at)), splat(2 * work.root[b]), slopes)
+            store(jacobian, (c, at), slopes)
+            store(half_product, (c, at), zero)
+    jacobian[6, 6] = 1.0
+    _subtract_product(half_product, normal, jacobian)
+    for at in range(0, 8, LANES):
+        step = zero
         for a in range(UNKNOWNS):
-            entry = 0.0
-            for d in range(UNKNOWNS):
-                entry += normal[c, d] * jacobian[d, a]
-            half_product[c, a] = entry
-    for a in range(UNKNOWNS):
-        work.step[a] = 0.0
-        for c in range(UNKNOWNS):
-            work.step[a] += jacobian[c, a] * work.moments[c]
-        for b in range(a, UNKNOWNS):
-            entry = 0.0
-            for c in range(UNKNOWNS):
-                entry += jacobian[c, a] * half_product[c, b]
-            for c in range(6 if b < 6 else 0):
-                entry -= 2 * _SQUARE[c, a, b] * work.moments[c]
-            normal[a, b] = entry
+            step = multiply_add(load(jacobian, (a, at)), splat(work.moments[a]), step)
+            bend = zero
+            for c in range(6):
+                bend = multiply_add(load(_SQUARE, (c, a, at)), splat(-2 * work.moments[c]), bend)
+            store(normal, (a, at), bend)
+        store(work.step, at, step)
+    _subtract_product(normal, jacobian, half_product)
+
+
+@kernel(allocates=False)
+def _subtract_product(result: Floats, first: Floats, second: Floats) -> None:
+    """Subtract firstᵀ·second. The eighth rows and columns are scratch."""
+    for row in range(0, UNKNOWNS, TILE_ROWS):
+        subtract_tile(result, row, 0, first, second, len(first) - 1)
 
 
 @kernel(allocates=False, reassociate=True)
@@ -242,24 +281,31 @@ def _exp(x: float) -> float:
     rounded = x * (1 / math.log(2)) + _ROUNDER
     doublings = rounded - _ROUNDER
     rest = x - doublings * 0.6931471803691238 - doublings * 1.9082149292705877e-10  # ln 2, in two parts
-    series = 1.0
-    for k in range(13, 0, -1):
-        series = 1.0 + rest * (1.0 / k) * series
+    series = 0.0
+    for k in range(len(_EXP_SERIES)):
+        series = series * rest + _EXP_SERIES[k]
     return series * np.int64((np.float64(rounded).view(np.int64) + 1023) << 52).view(np.float64)
 
 
-@kernel(allocates=False, reassociate=True)
+@kernel(allocates=False)
 def _accumulate(work: Workspace, normal: Floats, moments: Floats) -> None:
     """Sum the design's outer products times the weights into ``normal``, and the design times the targets."""
+    terms = work.terms
+    s0 = s1 = s2 = s3 = s4 = s5 = s6 = m0 = m1 = splat(0.0)
+    for i in range(len(terms)):
+        weight, target = splat(work.weights[i]), splat(work.targets[i])
+        s0, s1 = multiply_add(weight, load(terms, (i, 0)), s0), multiply_add(weight, load(terms, (i, 4)), s1)
+        s2, s3 = multiply_add(weight, load(terms, (i, 8)), s2), multiply_add(weight, load(terms, (i, 12)), s3)
+        s4, s5 = multiply_add(weight, load(terms, (i, 16)), s4), multiply_add(weight, load(terms, (i, 20)), s5)
+        s6 = multiply_add(weight, load(terms, (i, 24)), s6)
+        m0, m1 = multiply_add(target, load(terms, (i, 28)), m0), multiply_add(target, load(terms, (i, 32)), m1)
+    store(moments, 0, m0)
+    store(moments, LANES, m1)
+    sums = (s0, s1, s2, s3, s4, s5, s6)
+    for k in range(len(sums)):
+        store(work.sums, k * LANES, sums[k])
     pair = 0
     for a in range(UNKNOWNS):
-        moment = 0.0
-        for i in range(len(work.targets)):
-            moment += work.design[a, i] * work.targets[i]
-        moments[a] = moment
         for b in range(a, UNKNOWNS):
-            entry = 0.0
-            for i in range(len(work.weights)):
-                entry += work.products[pair, i] * work.weights[i]
-            normal[a, b] = normal[b, a] = entry
+            normal[a, b] = normal[b, a] = work.sums[pair]
             pair += 1

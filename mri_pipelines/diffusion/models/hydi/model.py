@@ -25,7 +25,7 @@ from mri_pipelines.voxels import STATUS_OUTPUT, Output, Status, map_voxels
 
 # With fewer samples than nodes and no penalty there are many best fits. This weight picks the smoothest.
 _LEAST_WEIGHT = 1e-10
-_NODE_PAIRS_PER_BLOCK = 5e6  # about a tenth of a second
+_NODE_PAIRS_PER_BLOCK = 2e7  # about a twentieth of a second, and ten times that with GCV
 
 
 class LatticeModel:
@@ -57,7 +57,7 @@ class LatticeModel:
         if np.dtype(dtype) not in (np.float32, np.float64):
             raise InputError(f"dtype is {np.dtype(dtype)}; choose float32 or float64.")
         outputs = {**_outputs(self._lattice, dtype), **further}
-        size = int(np.clip(_NODE_PAIRS_PER_BLOCK / node_count(self._lattice) ** 2, 4, 512))
+        size = int(np.clip(_NODE_PAIRS_PER_BLOCK / node_count(self._lattice) ** 2, 4, 1024))
         return map_voxels(fit_block, inputs, outputs, mask=mask, threads=threads, label="HYDI-DSI", block_size=size)
 
 
@@ -116,7 +116,8 @@ def _design(lattice: Lattice, q: Floats, support_threshold: float) -> Design:
     strides = node_strides((2 * radii).tolist())
     # Measured in nodes, the propagator of the tensor is the same in every voxel.
     gaussian = multiplicities(lattice) * support_threshold ** ((nodes / radii) ** 2).sum(axis=1)
-    return Design(q, radii, 2 * radii, nodes, strides, nodes @ strides, _penalties(lattice), gaussian / gaussian.sum())
+    offsets = (nodes @ strides).astype(np.uint32)
+    return Design(q, radii, 2 * radii, nodes, strides, offsets, _penalties(lattice), gaussian / gaussian.sum())
 
 
 def _penalties(lattice: Lattice) -> Floats:

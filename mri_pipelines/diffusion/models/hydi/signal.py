@@ -51,7 +51,7 @@ def eap_signal(
 
     def measure(eap: Floats, bandwidths: Floats, frames: Floats) -> dict[str, Floats]:
         masses = eap * counts / bandwidths.prod(axis=1, keepdims=True)
-        return {"signal": predict_signals(masses, nodes, max(lattice), q, frames, bandwidths)}
+        return {"signal": predict_signals(masses, nodes, np.array(lattice), q, frames, bandwidths)}
 
     shapes = {"signal": b.shape}
     return map_propagator(measure, propagator, shapes, mask=mask, threads=threads, label="signal", oriented=True)[

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mri_pipelines.kernels.diffusion.hydi.lattice_gcv import choose_weight, new_gcv
+from mri_pipelines.kernels.diffusion.hydi.lattice_gcv import Gcv, choose_weight, new_gcv
 from mri_pipelines.kernels.diffusion.hydi.lattice_matrix import quadratic_form
 from mri_pipelines.kernels.diffusion.hydi.lattice_waves import Waves, add_wave, new_waves, place_samples, sum_waves
 from mri_pipelines.kernels.diffusion.hydi.quadratic_program import (
@@ -16,10 +16,15 @@ from mri_pipelines.kernels.diffusion.hydi.quadratic_program import (
     minimise,
     new_active_set,
 )
-from mri_pipelines.kernels.diffusion.hydi.warm_start import guess_masses, new_guess
-from mri_pipelines.kernels.linalg.tiles import room
+from mri_pipelines.kernels.diffusion.hydi.warm_start import Guess, guess_masses, new_guess
+from mri_pipelines.kernels.linalg.indexing import Indices, from_start
+from mri_pipelines.kernels.linalg.memory import aligned_zeros
+from mri_pipelines.kernels.linalg.tiles import TILE_COLUMNS
 from mri_pipelines.kernels.runtime.jit import Bytes, Floats, Integers, kernel
+from mri_pipelines.kernels.runtime.simd import padded
 from mri_pipelines.kernels.status import BAD_DATA, FITTED, NOT_CONVERGED
+
+_LEAST_SURE_RESIDUAL = 1e-5  # relative to the diagonal of H: a difference of that size keeps ten digits
 
 
 class Design(NamedTuple):
@@ -30,7 +35,7 @@ class Design(NamedTuple):
     doubled_radii: Integers
     nodes: Integers  # (nodes, 3)
     strides: Integers  # (3,) of a table on the doubled lattice
-    offsets: Integers  # (nodes,) from that table's centre
+    offsets: Indices  # (nodes,) from that table's centre
     penalties: Floats  # (6, table) the parts of LᵀL that go with Qx⁴, Qy⁴, Qz⁴, Qx²Qy², Qx²Qz² and Qy²Qz²
     start: Floats  # (nodes,) masses from which the search starts
 
@@ -45,63 +50,104 @@ class Block(NamedTuple):
     status: Bytes
 
 
-@kernel
+class Problem(NamedTuple):
+    """The voxel in hand. Its cost is pᵀHp − 2hᵀp + yᵀy."""
+
+    waves: Waves  # of which A is made
+    values: Floats  # (samples,) y
+    halves: Floats  # (samples,) ½ for each sample used
+    penalty: Floats  # the table of LᵀL
+    table: Floats  # that of H = AᵀA + λLᵀL
+    linear: Floats  # (nodes,) h = Aᵀy
+
+
+class Results(NamedTuple):
+    """The fits of a block."""
+
+    masses: Floats  # (voxels, nodes)
+    residuals: Floats  # (voxels,) ‖Ap − y‖²
+    energies: Floats  # (voxels,) ‖Lp‖²
+    counts: Integers  # (voxels,) of the samples used
+
+
 def choose_weights(design: Design, block: Block) -> None:
     """Set each voxel's weight by generalised cross-validation."""
-    samples = len(design.q)
-    waves, work = new_waves(samples, _largest(design.radii)), new_gcv(len(design.nodes), samples)
-    values, penalty = np.zeros(room(samples)), np.zeros(design.penalties.shape[1])
-    for voxel in range(len(block.status)):
-        used = _prepare(design, block, voxel, waves, values, penalty) if block.status[voxel] == FITTED else 0
-        if used > 0:
-            block.weights[voxel] = choose_weight(work, waves, used, values, penalty, design.nodes, design.offsets)
+    _choose_weights(design, block, _new_problem(design, design.radii), new_gcv(len(design.nodes), len(design.q)))
 
 
-@kernel
-def fit_masses(design: Design, block: Block, constrained: bool) -> tuple[Floats, Floats, Floats, Integers]:
-    """Return the masses (voxels, nodes), ‖Ap − y‖², ‖Lp‖² and the number of samples used; update the status."""
-    voxels, samples = block.attenuation.shape
-    nodes, offsets, table_size = len(design.nodes), design.offsets, design.penalties.shape[1]
-    masses, counts = np.zeros((voxels, nodes)), np.zeros(voxels, np.int64)
-    residuals, energies = np.zeros(voxels), np.zeros(voxels)
-    waves = new_waves(samples, _largest(design.doubled_radii))
-    guess, active = new_guess(nodes, table_size), new_active_set(nodes)
-    values, halves, linear = np.zeros(room(samples)), np.zeros(room(samples)), np.zeros(nodes)
-    penalty, table = np.zeros(table_size), np.zeros(table_size)
-    for voxel in range(voxels):
-        if block.status[voxel] != FITTED:
-            continue
-        used = counts[voxel] = _prepare(design, block, voxel, waves, values, penalty)
-        if used == 0:
-            block.status[voxel] = BAD_DATA
-            continue
-        _normal_equations(design, waves, used, values, halves, block.weights[voxel], penalty, table, linear)
-        if constrained:
-            guess_masses(guess, table, offsets, design.doubled_radii[1] + 1, linear, design.start)
-            size = minimise(active, table, offsets, linear, guess.masses)
-        else:
-            size = clip_free_minimum(active, table, offsets, linear)
-        for i in range(size):
-            masses[voxel, active.free[i]] = active.masses[i]
-        residuals[voxel] = _squared_residual(design, waves, used, values, active, size)
-        energies[voxel] = quadratic_form(penalty, active.offsets, active.masses, size)
-        if size == 0 or not np.isfinite(energies[voxel]):
-            block.status[voxel] = NOT_CONVERGED
-    return masses, residuals, energies, counts
+def fit_masses(design: Design, block: Block, constrained: bool) -> Results:
+    """Fit each voxel, and update its status."""
+    voxels, nodes = len(block.status), len(design.nodes)
+    results = Results(np.zeros((voxels, nodes)), np.zeros(voxels), np.zeros(voxels), np.zeros(voxels, np.int64))
+    problem, active = _new_problem(design, design.doubled_radii), new_active_set(nodes)
+    if constrained:
+        _fit_constrained(design, block, problem, active, new_guess(design.offsets, len(problem.table)), results)
+    else:
+        _fit_and_clip(design, block, problem, active, results)
+    return results
 
 
-@kernel(inline=True, allocates=False)
-def _largest(radii: Integers) -> int:
-    return max(radii[0], radii[1], radii[2])
+def _new_problem(design: Design, radii: Integers) -> Problem:
+    samples, table_size = len(design.q), design.penalties.shape[1]
+    values, halves = aligned_zeros(2, padded(samples, TILE_COLUMNS))
+    penalty, table = aligned_zeros(table_size), aligned_zeros(table_size)
+    return Problem(new_waves(samples, radii), values, halves, penalty, table, np.zeros(len(design.nodes)))
 
 
 @kernel(allocates=False)
-def _prepare(design: Design, block: Block, voxel: int, waves: Waves, values: Floats, penalty: Floats) -> int:
-    """Fill a voxel's waves, their values y and the table of LᵀL; return the number of samples used."""
-    bandwidths, parts = block.bandwidths[voxel], design.penalties
+def _choose_weights(design: Design, block: Block, problem: Problem, work: Gcv) -> None:
+    for voxel in range(len(block.status)):
+        used = _prepare(design, block, voxel, problem)
+        if used > 0:
+            block.weights[voxel] = choose_weight(
+                work, problem.waves, used, problem.values, problem.penalty, design.nodes, design.offsets
+            )
+
+
+@kernel(allocates=False)
+def _fit_constrained(
+    design: Design, block: Block, problem: Problem, active: ActiveSet, guess: Guess, results: Results
+) -> None:
+    for voxel in range(len(block.status)):
+        used = results.counts[voxel] = _prepare(design, block, voxel, problem)
+        if used == 0:
+            continue
+        _normal_equations(design, problem, used, block.weights[voxel])
+        guess_masses(guess, problem.table, design.offsets, problem.linear, design.start)
+        size, cost = minimise(active, problem.table, design.offsets, problem.linear, guess)
+        block.status[voxel] = _record(problem, active, size, results, voxel)
+        # ‖Ap − y‖² is the whole cost less the penalty, unless too many digits cancel.
+        residual = cost + _squared_length(problem.values, used) - block.weights[voxel] * results.energies[voxel]
+        if not residual > _LEAST_SURE_RESIDUAL * problem.table[len(problem.table) // 2]:
+            residual = _squared_residual(design, problem, used, active, size)
+        results.residuals[voxel] = residual
+
+
+@kernel(allocates=False)
+def _fit_and_clip(design: Design, block: Block, problem: Problem, active: ActiveSet, results: Results) -> None:
+    for voxel in range(len(block.status)):
+        used = results.counts[voxel] = _prepare(design, block, voxel, problem)
+        if used == 0:
+            continue
+        _normal_equations(design, problem, used, block.weights[voxel])
+        size = clip_free_minimum(active, problem.table, design.offsets, problem.linear)
+        block.status[voxel] = _record(problem, active, size, results, voxel)
+        results.residuals[voxel] = _squared_residual(design, problem, used, active, size)
+
+
+@kernel(allocates=False)
+def _prepare(design: Design, block: Block, voxel: int, problem: Problem) -> int:
+    """Fill a voxel's waves, values and penalty. Return the number of samples used: 0 if it is not to be fitted."""
+    if block.status[voxel] != FITTED:
+        return 0
+    bandwidths, parts, waves, penalty = block.bandwidths[voxel], design.penalties, problem.waves, problem.penalty
     used = place_samples(waves, design.q, block.frames[voxel], bandwidths)
-    for i in range(len(values)):
-        values[i] = block.attenuation[voxel, waves.samples[i]] if i < used else 0.0
+    if used == 0:
+        block.status[voxel] = BAD_DATA
+    for i in range(used):
+        problem.values[i], problem.halves[i] = block.attenuation[voxel, from_start(waves.samples[i])], 0.5
+    for i in range(used, len(problem.values)):
+        problem.values[i] = problem.halves[i] = 0.0
     scale = (bandwidths[0] * bandwidths[1] * bandwidths[2]) ** (-2 / 3)
     x, y, z = scale * bandwidths[0] ** 2, scale * bandwidths[1] ** 2, scale * bandwidths[2] ** 2
     for i in range(len(penalty)):
@@ -114,34 +160,37 @@ def _prepare(design: Design, block: Block, voxel: int, waves: Waves, values: Flo
 
 
 @kernel(allocates=False)
-def _normal_equations(
-    design: Design,
-    waves: Waves,
-    used: int,
-    values: Floats,
-    halves: Floats,
-    weight: float,
-    penalty: Floats,
-    table: Floats,
-    linear: Floats,
-) -> None:
-    """Put AᵀA + λLᵀL in ``table`` and Aᵀy in ``linear``."""
-    sum_waves(waves, used, values, design.radii, design.strides, table)
-    for k in range(len(linear)):
-        linear[k] = table[len(table) // 2 + design.offsets[k]]
-    for i in range(len(halves)):
-        halves[i] = 0.5 if i < used else 0.0
-    sum_waves(waves, used, halves, design.doubled_radii, design.strides, table)
+def _normal_equations(design: Design, problem: Problem, used: int, weight: float) -> None:
+    """Fill the table of H, and h."""
+    table = problem.table
+    sum_waves(problem.waves, used, problem.values, design.radii, design.strides, table)
+    for k in range(len(problem.linear)):
+        problem.linear[k] = table[from_start(len(table) // 2 + design.offsets[k])]
+    sum_waves(problem.waves, used, problem.halves, design.doubled_radii, design.strides, table)
     for i in range(len(table)):
-        table[i] += weight * penalty[i]
+        table[i] += weight * problem.penalty[i]
 
 
 @kernel(allocates=False)
-def _squared_residual(design: Design, waves: Waves, used: int, values: Floats, active: ActiveSet, size: int) -> float:
-    """Take the fitted signal from ``values``, and sum the squares. The normal equations would lose digits."""
+def _record(problem: Problem, active: ActiveSet, size: int, results: Results, voxel: int) -> int:
+    """Store the masses on ``size`` free nodes and their ‖Lp‖², and return the voxel's status."""
     for i in range(size):
-        add_wave(waves, used, design.nodes[active.free[i]], -active.masses[i], values)
+        results.masses[voxel, active.free[i]] = active.masses[i]
+    energy = results.energies[voxel] = quadratic_form(problem.penalty, active.offsets, active.masses, size)
+    return FITTED if size > 0 and energy < np.inf else NOT_CONVERGED
+
+
+@kernel(allocates=False)
+def _squared_residual(design: Design, problem: Problem, used: int, active: ActiveSet, size: int) -> float:
+    """Take the fitted signal from the problem's values, and sum the squares."""
+    for i in range(size):
+        add_wave(problem.waves, used, design.nodes[active.free[i]], -active.masses[i], problem.values)
+    return _squared_length(problem.values, used)
+
+
+@kernel(inline=True, allocates=False)
+def _squared_length(values: Floats, used: int) -> float:
     result = 0.0
     for i in range(used):
-        result += values[i] ** 2
+        result += values[i] * values[i]
     return result

@@ -20,11 +20,12 @@ import numpy as np
 from mri_pipelines.kernels.diffusion.hydi.lattice_matrix import gather
 from mri_pipelines.kernels.diffusion.hydi.lattice_waves import Waves, add_wave
 from mri_pipelines.kernels.linalg.cholesky import factor, solve_lower_panel
-from mri_pipelines.kernels.linalg.indexing import from_start
-from mri_pipelines.kernels.linalg.tiles import TILE_COLUMNS, TILE_ROWS, room, subtract_tile, tiled_zeros
+from mri_pipelines.kernels.linalg.indexing import Indices, from_start
+from mri_pipelines.kernels.linalg.memory import aligned_zeros
+from mri_pipelines.kernels.linalg.tiles import TILE_COLUMNS, TILE_ROWS, room, subtract_tile
 from mri_pipelines.kernels.linalg.tridiagonal import Tridiagonal, new_tridiagonal, tridiagonalise
 from mri_pipelines.kernels.runtime.jit import Floats, Integers, kernel
-from mri_pipelines.kernels.runtime.simd import LANES, load, store
+from mri_pipelines.kernels.runtime.simd import LANES, load, padded, store
 
 #: The candidates for λ, falling from 1 to 1e-6.
 WEIGHTS = 10.0 ** (-0.06 * np.arange(101))
@@ -43,15 +44,15 @@ class Gcv(NamedTuple):
     recurrences: Floats  # (3, weights)
 
 
-@kernel
 def new_gcv(nodes: int, samples: int) -> Gcv:
     """Allocate the workspace for a lattice and a scheme."""
+    side, width = padded(nodes, TILE_COLUMNS), padded(samples, TILE_COLUMNS)
     return Gcv(
-        tiled_zeros(nodes, nodes),
-        np.zeros(room(samples)),
-        np.zeros((room(samples) // TILE_COLUMNS, room(nodes), TILE_COLUMNS)),
-        np.zeros((TILE_COLUMNS, TILE_COLUMNS)),
-        new_tridiagonal(room(samples + 1) | TILE_COLUMNS),
+        aligned_zeros(side, side | TILE_COLUMNS),  # as `tiled_zeros`
+        aligned_zeros(width),
+        aligned_zeros(width // TILE_COLUMNS, side, TILE_COLUMNS),
+        aligned_zeros(TILE_COLUMNS, TILE_COLUMNS),
+        new_tridiagonal(padded(samples + 1, TILE_COLUMNS) | TILE_COLUMNS),
         np.zeros(_CANDIDATES),
         np.zeros((3, _CANDIDATES)),
     )
@@ -59,13 +60,13 @@ def new_gcv(nodes: int, samples: int) -> Gcv:
 
 @kernel(allocates=False)
 def choose_weight(
-    work: Gcv, waves: Waves, used: int, values: Floats, penalty: Floats, nodes: Integers, offsets: Integers
+    work: Gcv, waves: Waves, used: int, values: Floats, penalty: Floats, nodes: Integers, offsets: Indices
 ) -> float:
     """Return the first of the `WEIGHTS` after which the score rises, or NaN if B cannot be factored.
 
     ``values`` is y, for the ``used`` samples of ``waves``. ``penalty`` is the table of the lattice matrix B.
     """
-    gather(penalty, offsets, len(nodes), 0, work.upper)
+    gather(penalty, offsets, len(nodes), work.upper)
     if not factor(work.upper, len(nodes)):
         return np.nan
     _whiten(work, waves, used, nodes)

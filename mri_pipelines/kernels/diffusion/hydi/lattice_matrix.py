@@ -8,42 +8,50 @@ The table covers the lattice of twice the radii, and is symmetric about its cent
 cache, where H would not, so H is never formed in double precision.
 """
 
-from mri_pipelines.kernels.linalg.indexing import from_start
-from mri_pipelines.kernels.runtime.jit import Floats, Integers, kernel
+import numpy as np
+
+from mri_pipelines.kernels.linalg.indexing import Indices, from_start
+from mri_pipelines.kernels.runtime.jit import Floats, kernel
 
 
 @kernel(inline=True, allocates=False)
-def _entry(table: Floats, middle: int, offset: int) -> float:
-    return table[from_start(middle - offset)] + table[from_start(middle + offset)]
+def entry(table: Floats, row_offset: int, column_offset: int) -> float:
+    """Return one entry of H. Along a row only the last term of each index changes, which makes a tight loop."""
+    centre, row, column = np.uint64(len(table) // 2), np.uint64(row_offset), np.uint64(column_offset)
+    return table[centre - row + column] + table[centre + row + column]
 
 
 @kernel(allocates=False)
-def gather(table: Floats, offsets: Integers, size: int, kept: int, matrix: Floats) -> None:
-    """Write the upper triangle of H for the first ``size`` offsets into ``matrix``, from column ``kept`` on."""
-    for row in range(size):
-        middle = len(table) // 2 + offsets[row]
-        for column in range(max(row, kept), size):
-            matrix[row, from_start(column)] = _entry(table, middle, offsets[from_start(column)])
+def gather(table: Floats, offsets: Indices, size: int, matrix: Floats) -> None:
+    """Write the upper triangle of H for the first ``size`` offsets into ``matrix``, whose sides are even.
+
+    Two rows go together, to load the columns' offsets half as often.
+    """
+    for row in range(0, size, 2):
+        first, second = offsets[row], offsets[min(row + 1, size - 1)]
+        for column in range(row, size):
+            at = np.uint64(column)
+            offset = offsets[at]
+            matrix[row, at], matrix[row + 1, at] = entry(table, first, offset), entry(table, second, offset)
 
 
 @kernel(inline=True, allocates=False)
-def row_product(table: Floats, row_offset: int, offsets: Integers, values: Floats, size: int) -> float:
+def row_product(table: Floats, row_offset: int, offsets: Indices, values: Floats, size: int) -> float:
     """Return one node's row of H times the vector that has ``values`` at the first ``size`` of ``offsets``."""
-    middle = len(table) // 2 + row_offset
     even = odd = 0.0
     for k in range(size // 2):
-        even += _entry(table, middle, offsets[from_start(2 * k)]) * values[from_start(2 * k)]
-        odd += _entry(table, middle, offsets[from_start(2 * k + 1)]) * values[from_start(2 * k + 1)]
+        even += entry(table, row_offset, offsets[from_start(2 * k)]) * values[from_start(2 * k)]
+        odd += entry(table, row_offset, offsets[from_start(2 * k + 1)]) * values[from_start(2 * k + 1)]
     if size % 2:
-        even += _entry(table, middle, offsets[size - 1]) * values[size - 1]
+        even += entry(table, row_offset, offsets[size - 1]) * values[size - 1]
     return even + odd
 
 
 @kernel(allocates=False)
-def quadratic_form(table: Floats, offsets: Integers, values: Floats, size: int) -> float:
+def quadratic_form(table: Floats, offsets: Indices, values: Floats, size: int) -> float:
     """Return vᵀHv for the vector that has ``values`` at the first ``size`` of ``offsets``."""
     result = 0.0
     for k in range(size):
-        diagonal = _entry(table, len(table) // 2 + offsets[k], offsets[k])
+        diagonal = entry(table, offsets[k], offsets[k])
         result += values[k] * (diagonal * values[k] + 2 * row_product(table, offsets[k], offsets, values, k))
     return result

@@ -4,32 +4,37 @@ Sample i and node n meet in cos(θᵢ·n), where θᵢ = 2π·qᵢ/Q in the latt
 those of whole multiples of the three angles, with the samples innermost, in whole vectors.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from mri_pipelines.kernels.linalg.indexing import from_start
-from mri_pipelines.kernels.linalg.tiles import room
+from mri_pipelines.kernels.linalg.memory import aligned_zeros
+from mri_pipelines.kernels.linalg.tiles import TILE_COLUMNS, room
 from mri_pipelines.kernels.runtime.jit import Floats, Integers, kernel
-from mri_pipelines.kernels.runtime.simd import Vector, load, multiply_add, splat, store, total
+from mri_pipelines.kernels.runtime.simd import Vector, load, multiply_add, padded, splat, store, total
 
-_TAYLOR_TERMS = 11  # exact to rounding up to π/2
+# Taylor's coefficients of cos(a) and sin(a)/a in a², the highest first. They are exact to rounding up to π/2.
+_COSINE_SERIES = np.array([(-1) ** k / math.factorial(2 * k) for k in range(11, -1, -1)])
+_SINE_SERIES = np.array([(-1) ** k / math.factorial(2 * k + 1) for k in range(11, -1, -1)])
 
 
 class Waves(NamedTuple):
     """One voxel's samples inside its bandwidths, packed at the start of the last axis."""
 
+    highest: Integers  # (3,) the highest multiple of each angle that is needed
     samples: Integers  # (samples,) the position of each in the scheme
     cosines: Floats  # (3 axes, multiples, samples)
     sines: Floats
     products: Floats  # (4, samples) scratch
 
 
-@kernel
-def new_waves(samples: int, highest_multiple: int) -> Waves:
-    """Allocate the waves of a scheme."""
-    shape = (3, highest_multiple + 2, room(samples))
-    return Waves(np.zeros(samples, np.int64), np.zeros(shape), np.zeros(shape), np.zeros((4, room(samples))))
+def new_waves(samples: int, highest: Integers) -> Waves:
+    """Allocate the waves of a scheme, up to the ``highest`` multiples of the three angles."""
+    width = padded(samples, TILE_COLUMNS)
+    cosines, sines = aligned_zeros(2, 3, int(highest.max()) + 2, width)
+    return Waves(highest, np.zeros(samples, np.int64), cosines, sines, aligned_zeros(4, width))
 
 
 @kernel(allocates=False)
@@ -44,8 +49,8 @@ def place_samples(waves: Waves, q: Floats, frame: Floats, bandwidths: Floats) ->
         for axis in range(3):
             along = q[i, 0] * frame[0, axis] + q[i, 1] * frame[1, axis] + q[i, 2] * frame[2, axis]
             inside &= abs(along) < bandwidths[axis] / 2
-            half_angles[axis, used] = along * scales[axis]
-        waves.samples[used] = i
+            half_angles[axis, from_start(used)] = along * scales[axis]
+        waves.samples[from_start(used)] = i
         used += inside
     for axis in range(3):
         for i in range(used, room(used)):
@@ -55,7 +60,7 @@ def place_samples(waves: Waves, q: Floats, frame: Floats, bandwidths: Floats) ->
             store(cosines, (axis, 0, i), splat(1.0))
             store(cosines, (axis, 1, i), cosine)
             store(sines, (axis, 1, i), sine)
-        for n in range(2, cosines.shape[1]):
+        for n in range(2, waves.highest[axis] + 1):
             for i in range(0, room(used), 4):
                 twice = splat(2.0) * load(cosines, (axis, 1, i))
                 store(cosines, (axis, n, i), twice * load(cosines, (axis, n - 1, i)) - load(cosines, (axis, n - 2, i)))
@@ -66,11 +71,11 @@ def place_samples(waves: Waves, q: Floats, frame: Floats, bandwidths: Floats) ->
 @kernel(inline=True, allocates=False)
 def _of_double_angle(half: Vector) -> tuple[Vector, Vector]:
     """Return the cosine and sine of twice an angle within ±π/2, several times as fast as the C library."""
-    one = cosine = sine = splat(1.0)
+    cosine = sine = splat(0.0)
     square = half * half
-    for k in range(_TAYLOR_TERMS, 0, -1):
-        cosine = multiply_add(square * splat(-1.0 / (2 * k * (2 * k - 1))), cosine, one)
-        sine = multiply_add(square * splat(-1.0 / (2 * k * (2 * k + 1))), sine, one)
+    for k in range(len(_COSINE_SERIES)):
+        cosine = multiply_add(square, cosine, splat(_COSINE_SERIES[k]))
+        sine = multiply_add(square, sine, splat(_SINE_SERIES[k]))
     sine *= half
     return cosine * cosine - sine * sine, splat(2.0) * sine * cosine
 
@@ -84,15 +89,20 @@ def sum_waves(waves: Waves, used: int, weights: Floats, radii: Integers, strides
     cosines, sines, products = waves.cosines, waves.sines, waves.products
     for x in range(radii[0] + 1):
         for y in range(radii[1] + 1):
-            for i in range(0, used, 4):
+            dx, dy = x * strides[0], y * strides[1]
+            ccc = ssc = zero = splat(0.0)
+            for i in range(0, used, 4):  # the products of x and y, which are themselves the terms at z = 0
                 cx, sx = load(weights, i) * load(cosines, (0, x, i)), load(weights, i) * load(sines, (0, x, i))
                 cy, sy = load(cosines, (1, y, i)), load(sines, (1, y, i))
-                store(products, (0, i), cx * cy)
-                store(products, (1, i), sx * sy)
+                cc, ss = cx * cy, sx * sy
+                store(products, (0, i), cc)
+                store(products, (1, i), ss)
                 store(products, (2, i), sx * cy)
                 store(products, (3, i), cx * sy)
-            for z in range(0, radii[2] + 1, 2):  # two planes at once, to load the products half as often
-                ccc = ssc = scs = css = ccc_next = ssc_next = scs_next = css_next = splat(0.0)
+                ccc, ssc = ccc + cc, ssc + ss
+            _mirror(table, dx, dy, 0, ccc, ssc, zero, zero)
+            for z in range(1, radii[2] + 1, 2):  # two planes at once, to load the products half as often
+                ccc = ssc = scs = css = ccc_next = ssc_next = scs_next = css_next = zero
                 for i in range(0, used, 4):
                     cc, ss = load(products, (0, i)), load(products, (1, i))
                     cz, cz_next = load(cosines, (2, z, i)), load(cosines, (2, z + 1, i))
@@ -102,7 +112,7 @@ def sum_waves(waves: Waves, used: int, weights: Floats, radii: Integers, strides
                     sz, sz_next = load(sines, (2, z, i)), load(sines, (2, z + 1, i))
                     scs, scs_next = multiply_add(sc, sz, scs), multiply_add(sc, sz_next, scs_next)
                     css, css_next = multiply_add(cs, sz, css), multiply_add(cs, sz_next, css_next)
-                dx, dy, dz = x * strides[0], y * strides[1], z * strides[2]
+                dz = z * strides[2]
                 _mirror(table, dx, dy, dz, ccc, ssc, scs, css)
                 if z < radii[2]:
                     _mirror(table, dx, dy, dz + strides[2], ccc_next, ssc_next, scs_next, css_next)
@@ -132,13 +142,26 @@ def add_wave(waves: Waves, used: int, node: Integers, mass: float, values: Float
         store(values, i, multiply_add(splat(mass), wave, load(values, i)))
 
 
-@kernel
 def predict_signals(
-    masses: Floats, nodes: Integers, highest_radius: int, q: Floats, frames: Floats, bandwidths: Floats
+    masses: Floats, nodes: Integers, radii: Integers, q: Floats, frames: Floats, bandwidths: Floats
 ) -> Floats:
     """Return the attenuation (voxels, samples) of masses (voxels, nodes) at ``q``: zero outside the bandwidths."""
-    signals = np.zeros((len(masses), len(q)))
-    waves, values = new_waves(len(q), highest_radius), np.zeros(room(len(q)))
+    signals, values = np.zeros((len(masses), len(q))), aligned_zeros(padded(len(q), TILE_COLUMNS))
+    _predict_signals(masses, nodes, q, frames, bandwidths, new_waves(len(q), radii), values, signals)
+    return signals
+
+
+@kernel(allocates=False)
+def _predict_signals(
+    masses: Floats,
+    nodes: Integers,
+    q: Floats,
+    frames: Floats,
+    bandwidths: Floats,
+    waves: Waves,
+    values: Floats,
+    signals: Floats,
+) -> None:
     for voxel in range(len(masses)):
         used = place_samples(waves, q, frames[voxel], bandwidths[voxel])
         for k in range(len(nodes)):
@@ -148,4 +171,3 @@ def predict_signals(
             signals[voxel, waves.samples[i]] = values[i]
         for i in range(len(values)):
             values[i] = 0.0
-    return signals

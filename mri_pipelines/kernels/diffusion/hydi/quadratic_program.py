@@ -1,155 +1,201 @@
 """The exact minimum of ½pᵀHp − hᵀp over p ≥ 0, Σp = 1, for a positive definite lattice matrix H.
 
-Block principal pivoting (Júdice and Pires, 1994) solves on the free nodes, then exchanges all that are on the
-wrong side. The free nodes are ordered by mass, so the doubtful ones come last and most of the factor is kept.
-Pivoting can cycle; when it stalls, an active-set method that always lowers the cost takes over.
+An active-set method solves Hp = h + μ·1 on the nodes that are free to have mass. It binds at zero those whose mass
+is negative, until none is. Then it frees those at which mass would lower the cost most, and begins another round.
+H is factored once, on the nodes of a guess, and the factor follows each exchange. The nodes are ordered by their
+guessed mass, so the doubtful ones come last, where they are cheap to take out.
+
+Binding all negative nodes at once can cycle. So if a round fails to lower the cost, the method goes on by binding only
+the first node that the way from the last feasible point empties, which always lowers it (Lawson and Hanson, 1974).
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from mri_pipelines.kernels.diffusion.hydi.lattice_matrix import gather, row_product
-from mri_pipelines.kernels.linalg.cholesky import factor, factor_from, solve, solve_lower, solve_upper
-from mri_pipelines.kernels.linalg.tiles import TILE_COLUMNS, room, tiled_zeros
+from mri_pipelines.kernels.diffusion.hydi.factor_updates import append_unknown, keep_unknowns
+from mri_pipelines.kernels.diffusion.hydi.lattice_matrix import entry, gather, row_product
+from mri_pipelines.kernels.diffusion.hydi.warm_start import Guess, find_gradient, least_gradient
+from mri_pipelines.kernels.linalg.cholesky import factor, solve_lower, solve_upper
+from mri_pipelines.kernels.linalg.indexing import Indices, from_start
+from mri_pipelines.kernels.linalg.memory import aligned_zeros
+from mri_pipelines.kernels.linalg.tiles import TILE_COLUMNS
 from mri_pipelines.kernels.runtime.jit import Flags, Floats, Integers, Singles, kernel
+from mri_pipelines.kernels.runtime.simd import padded
 
-_PATIENCE = 3  # rounds without fewer wrong nodes
+_MOST_FREED = 8  # in one round; of more, most would be bound again in the next
 _SLOPE_TOLERANCE = 1e-14  # relative to the diagonal of H: slopes above minus this are rounding
+_MASS_CLASSES = np.array([np.inf, 0.3, 0.1, 0.03, 0.01, 0.003, 0.0])  # their limits, relative to the mean mass
 
 
 class ActiveSet(NamedTuple):
     """Which nodes are free to have mass, and the solution on them: the first ``size`` entries of each vector."""
 
-    upper: Floats  # the Cholesky factor of H on the free nodes
+    upper: Floats  # U, the Cholesky factor of H on the free nodes
+    halfway: Floats  # (2, nodes) U⁻ᵀh and U⁻ᵀ1
     free: Integers  # their numbers
-    offsets: Integers  # their places in the table of H
+    offsets: Indices  # their places in the table of H
     masses: Floats  # the answer
-    feasible: Floats  # the active-set method's current point
-    ones: Floats  # room to solve for the constraint Σp = 1
+    feasible: Floats  # the last point that met the constraints
+    slopes: Floats  # by node: Hp − h − μ where that may be negative, and otherwise 0
+    scratch: Floats
+    places: Integers  # where the nodes that stay free were, before the others were bound
     is_free: Flags  # by node
 
 
-@kernel
 def new_active_set(nodes: int) -> ActiveSet:
     """Allocate the workspace for a lattice."""
-    side = room(nodes)
-    upper = tiled_zeros(nodes, nodes)
-    places, vectors = np.zeros((2, side), np.int64), np.zeros((3, side))
-    return ActiveSet(upper, places[0], places[1], vectors[0], vectors[1], vectors[2], np.zeros(nodes, np.bool_))
+    side = padded(nodes, TILE_COLUMNS)
+    return ActiveSet(
+        upper=aligned_zeros(side, side | TILE_COLUMNS),  # as `tiled_zeros`
+        halfway=aligned_zeros(2, side),
+        free=np.zeros(side + 1, np.int64),
+        offsets=np.zeros(side, np.uint32),
+        masses=aligned_zeros(side),
+        feasible=aligned_zeros(side),
+        slopes=aligned_zeros(side),
+        scratch=aligned_zeros(side),
+        places=np.zeros(side, np.int64),
+        is_free=np.zeros(nodes, np.bool_),
+    )
 
 
 @kernel(allocates=False)
-def minimise(work: ActiveSet, table: Floats, offsets: Integers, linear: Floats, guess: Singles) -> int:
-    """Find the optimum, and return its number of free nodes; or 0 if rounding defeats the search."""
-    nodes = len(offsets)
-    size = _start(work, offsets, guess)
-    kept, fewest_wrong, patience = 0, nodes + 1, _PATIENCE
-    for _ in range(50 + 20 * nodes):
-        gather(table, work.offsets, size, kept, work.upper)
-        if not factor_from(work.upper, size, kept):
-            return 0
-        multiplier = _solve_on_free(work, size, linear)
+def minimise(work: ActiveSet, table: Floats, offsets: Indices, linear: Floats, guess: Guess) -> tuple[int, float]:
+    """Find the optimum. Return its number of free nodes, or 0 if rounding defeats the search, and pᵀHp − 2hᵀp."""
+    size = _start(work, offsets, guess.masses)
+    if not _factor_free(work, size, table, linear):
+        return 0, 0.0
+    binds_all, last_cost = True, np.inf
+    for _ in range(50 + 20 * len(offsets)):
+        multiplier = _solve_on_free(work, size)
         negatives = 0
         for i in range(size):
             negatives += work.masses[i] < 0
-        grown = size
-        if patience < 0 and negatives:
-            _walk_to_boundary(work, size)
+        if negatives:
+            if not binds_all:
+                _walk_to_boundary(work, size)
+            kept = _bind_negative_nodes(work, size)
+            keep_unknowns(work.upper, work.halfway, size, work.places, kept)
+            size = kept
         else:
-            grown = _free_downhill_nodes(work, size, table, offsets, linear, multiplier)
-            wrong = negatives + grown - size
-            if wrong == 0:
-                return size
-            patience = _PATIENCE if wrong < fewest_wrong and patience >= 0 else patience - 1
-            fewest_wrong = min(wrong, fewest_wrong)
-            _clip_to_feasible(work, grown)
-        size, unchanged = _bind_negative_nodes(work, size, grown)
-        kept = unchanged & -TILE_COLUMNS
-    return 0
+            cost = multiplier  # pᵀHp − 2hᵀp, as pᵀHp = hᵀp + μ
+            for i in range(size):
+                work.feasible[i] = work.masses[i]
+                cost -= linear[work.free[i]] * work.masses[i]
+            binds_all, last_cost = binds_all and cost < last_cost, cost
+            _find_slopes(work, size, table, offsets, linear, multiplier, guess)
+            grown = _free_steepest_nodes(work, size, table, offsets, linear)
+            if grown <= size:
+                return grown, cost
+            size = grown
+    return 0, 0.0
 
 
 @kernel(allocates=False)
-def clip_free_minimum(work: ActiveSet, table: Floats, offsets: Integers, linear: Floats) -> int:
-    """Minimise without constraints, drop the negative masses and rescale the rest. Return as `minimise` does."""
+def clip_free_minimum(work: ActiveSet, table: Floats, offsets: Indices, linear: Floats) -> int:
+    """Minimise without constraints, set negative masses to zero and rescale. Return the nodes' number, or 0."""
     nodes = len(offsets)
-    gather(table, offsets, nodes, 0, work.upper)
-    if not factor(work.upper, nodes):
-        return 0
     for k in range(nodes):
-        work.free[k], work.offsets[k], work.masses[k] = k, offsets[k], linear[k]
-    solve(work.upper, nodes, work.masses)
-    _clip_to_feasible(work, nodes)
-    size, _ = _bind_negative_nodes(work, nodes, nodes)
-    for i in range(size):
-        work.masses[i] = work.feasible[i]
-    return size
+        work.free[k], work.offsets[k] = k, offsets[k]
+    if not _factor_free(work, nodes, table, linear):
+        return 0
+    solution, mass = work.halfway[0], 0.0
+    solve_upper(work.upper, nodes, solution)
+    for k in range(nodes):
+        mass += solution[k] if solution[k] > 0 else 0.0
+    for k in range(nodes):
+        work.masses[k] = (solution[k] if solution[k] > 0 else 0.0) / mass
+    return nodes
 
 
 @kernel(allocates=False)
-def _start(work: ActiveSet, offsets: Integers, guess: Singles) -> int:
+def _start(work: ActiveSet, offsets: Indices, guess: Singles) -> int:
     """Free the origin and the nodes that have mass in the guess, heaviest first, in a few coarse classes."""
     nodes = len(offsets)
+    work.free[0], size = 0, 1
+    for c in range(1, len(_MASS_CLASSES)):
+        most, least = _MASS_CLASSES[c - 1] / nodes, _MASS_CLASSES[c] / nodes
+        for k in range(1, nodes):
+            work.free[from_start(size)] = k  # the next one overwrites it unless it counts
+            size += (guess[k] > least) & (guess[k] <= most)
     for k in range(nodes):
         work.is_free[k] = False
-    size = 0
-    for least in (0.3 / nodes, 0.1 / nodes, 0.03 / nodes, 0.01 / nodes, 0.003 / nodes, 0.0):
-        for k in range(nodes):
-            chosen = ((guess[k] > least) | (k == 0)) & ~work.is_free[k]
-            if chosen:
-                work.free[size], work.offsets[size], work.is_free[k] = k, offsets[k], True
-                size += 1
+    for i in range(size):
+        work.offsets[i], work.is_free[work.free[i]] = offsets[work.free[i]], True
     return size
 
 
 @kernel(allocates=False)
-def _solve_on_free(work: ActiveSet, size: int, linear: Floats) -> float:
-    """Solve Hp = h + μ·1 on the free nodes, and return the μ that makes Σp = 1."""
-    masses, ones = work.masses, work.ones
+def _factor_free(work: ActiveSet, size: int, table: Floats, linear: Floats) -> bool:
+    """Set ``upper`` and ``halfway`` for the free nodes. Return False if H is not positive definite on them."""
+    gather(table, work.offsets, size, work.upper)
+    if not factor(work.upper, size):
+        return False
     for i in range(size):
-        masses[i], ones[i] = linear[work.free[i]], 1.0
-    solve_lower(work.upper, size, masses)
-    solve_lower(work.upper, size, ones)
+        work.halfway[0, i], work.halfway[1, i] = linear[work.free[i]], 1.0
+    for side in range(2):
+        solve_lower(work.upper, size, work.halfway[side])
+    return True
+
+
+@kernel(inline=True, allocates=False)
+def _solve_on_free(work: ActiveSet, size: int) -> float:
+    """Solve Hp = h + μ·1 on the free nodes, and return the μ that makes Σp = 1: (1 − 1ᵀH⁻¹h) / 1ᵀH⁻¹1."""
+    halfway = work.halfway
     mass = mass_per_multiplier = 0.0
     for i in range(size):
-        mass += ones[i] * masses[i]
-        mass_per_multiplier += ones[i] * ones[i]
+        mass += halfway[1, i] * halfway[0, i]
+        mass_per_multiplier += halfway[1, i] * halfway[1, i]
     multiplier = (1.0 - mass) / mass_per_multiplier
     for i in range(size):
-        masses[i] += multiplier * ones[i]
-    solve_upper(work.upper, size, masses)
+        work.masses[i] = halfway[0, i] + multiplier * halfway[1, i]
+    solve_upper(work.upper, size, work.masses)
     return multiplier
 
 
 @kernel(allocates=False)
-def _free_downhill_nodes(
-    work: ActiveSet, size: int, table: Floats, offsets: Integers, linear: Floats, multiplier: float
-) -> int:
-    """Append the bound nodes at which mass would lower the cost, and return the new number of free nodes."""
-    tolerance = _SLOPE_TOLERANCE * table[len(table) // 2]
-    grown = size
-    for k in range(len(offsets)):
-        if work.is_free[k]:
-            continue
-        if row_product(table, offsets[k], work.offsets, work.masses, size) - linear[k] - multiplier < -tolerance:
-            work.free[grown], work.offsets[grown], work.masses[grown], work.is_free[k] = k, offsets[k], 0.0, True
-            grown += 1
-    return grown
+def _find_slopes(
+    work: ActiveSet, size: int, table: Floats, offsets: Indices, linear: Floats, multiplier: float, guess: Guess
+) -> None:
+    """Set the slopes of the bound nodes. Single precision proves most of them positive, and spares their sums."""
+    nodes, unit = len(offsets), table[len(table) // 2]
+    for k in range(nodes):
+        guess.masses[k] = work.slopes[k] = 0.0
+    for i in range(size):
+        guess.masses[work.free[i]] = work.masses[i]
+    find_gradient(guess, nodes)
+    for k in range(nodes):
+        if not (work.is_free[k] | (unit * least_gradient(guess, k, size) > multiplier)):
+            work.slopes[k] = row_product(table, offsets[k], work.offsets, work.masses, size) - linear[k] - multiplier
 
 
 @kernel(allocates=False)
-def _clip_to_feasible(work: ActiveSet, size: int) -> None:
-    mass = 0.0
-    for i in range(size):
-        mass += max(work.masses[i], 0.0)
-    for i in range(size):
-        work.feasible[i] = max(work.masses[i], 0.0) / mass
+def _free_steepest_nodes(work: ActiveSet, size: int, table: Floats, offsets: Indices, linear: Floats) -> int:
+    """Free the nodes whose slopes are most negative. Return the new number of free nodes, or 0 on failure."""
+    for _ in range(_MOST_FREED):
+        node, steepest = -1, -_SLOPE_TOLERANCE * table[len(table) // 2]
+        for k in range(len(offsets)):
+            if work.slopes[k] < steepest:
+                node, steepest = k, work.slopes[k]
+        if node < 0:
+            break
+        offset = offsets[node]
+        for i in range(size):
+            work.scratch[i] = entry(table, offset, work.offsets[i])
+        work.halfway[0, size], work.halfway[1, size] = linear[node], 1.0
+        if not append_unknown(work.upper, work.halfway, size, work.scratch, entry(table, offset, offset)):
+            return 0
+        work.free[size], work.offsets[size], work.feasible[size] = node, offset, 0.0
+        work.is_free[node], work.slopes[node] = True, 0.0
+        size += 1
+    return size
 
 
-@kernel(allocates=False)
+@kernel(inline=True, allocates=False)
 def _walk_to_boundary(work: ActiveSet, size: int) -> None:
     """Move the feasible point towards the solution until a node empties. Only such nodes stay negative."""
-    masses, feasible, reach = work.masses, work.feasible, work.ones
+    masses, feasible, reach = work.masses, work.feasible, work.scratch
     share = 1.0
     for i in range(size):
         reach[i] = feasible[i] / (feasible[i] - masses[i]) if masses[i] < 0 else np.inf
@@ -159,15 +205,16 @@ def _walk_to_boundary(work: ActiveSet, size: int) -> None:
         masses[i] = -1.0 if reach[i] <= share else feasible[i]
 
 
-@kernel(allocates=False)
-def _bind_negative_nodes(work: ActiveSet, factored: int, grown: int) -> tuple[int, int]:
-    """Remove the nodes of negative mass. Return how many are left, and how many of the factored have not moved."""
-    size, unchanged = 0, factored
-    for i in range(grown):
+@kernel(inline=True, allocates=False)
+def _bind_negative_nodes(work: ActiveSet, size: int) -> int:
+    """Remove the nodes of negative mass. Return how many are left, and put in ``places`` where these were."""
+    kept = 0
+    for i in range(size):
         if work.masses[i] < 0:
             work.is_free[work.free[i]] = False
-            unchanged = min(unchanged, i)
         else:
-            work.free[size], work.offsets[size], work.feasible[size] = work.free[i], work.offsets[i], work.feasible[i]
-            size += 1
-    return size, unchanged
+            at = from_start(kept)
+            work.free[at], work.offsets[at], work.feasible[at] = work.free[i], work.offsets[i], work.feasible[i]
+            work.places[at] = i
+            kept += 1
+    return kept

@@ -1,21 +1,33 @@
 """A rough minimum of ½pᵀHp − hᵀp over p ≥ 0, Σp = 1, for a lattice matrix H.
 
 Accelerated projected gradient steps in single precision cost a small part of a factorisation each. They only
-tell the exact solver which nodes to try first, so their rounding has no bearing on its optimum.
+tell the exact solver which nodes to try first, so their rounding has no bearing on its optimum. The same matrix
+then shows it which slopes are surely positive.
 """
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from mri_pipelines.kernels.linalg.indexing import from_start
-from mri_pipelines.kernels.linalg.tiles import room
+from mri_pipelines.kernels.linalg.indexing import Indices, from_start
+from mri_pipelines.kernels.linalg.memory import aligned_zeros
 from mri_pipelines.kernels.runtime.jit import Floats, Integers, Singles, kernel
-from mri_pipelines.kernels.runtime.simd import SINGLE_LANES, load, multiply_add, splat, store, total, where_greater
+from mri_pipelines.kernels.runtime.simd import (
+    SINGLE_LANES,
+    load,
+    multiply_add,
+    padded,
+    splat,
+    store,
+    total,
+    where_greater,
+)
 
 _MOST_STEPS = 80
-_SETTLED_STEPS = 4  # stop when the number of nodes with mass has held for so long
-_CURVATURE_MARGIN = 1.2
+_SETTLED_STEPS = 3  # stop when so many in a row have changed the number of nodes with mass by at most one
+_CURVATURE_MEMORY = 0.9  # the share that is remembered, so that steps lengthen as the steepest directions settle
+_ROUNDING = 2.0**-24  # of single precision
 _ZERO, _ONE = np.float32(0.0), np.float32(1.0)
 _NEVER_CHOSEN = np.float32(-1e6)  # h in the padding
 
@@ -23,8 +35,9 @@ _NEVER_CHOSEN = np.float32(-1e6)  # h in the padding
 class Guess(NamedTuple):
     """The workspace of `guess_masses`, which leaves its answer in ``masses``."""
 
+    pieces: Indices  # the first node of each vector of nodes that are neighbours in the table too
     table: Singles
-    matrix: Singles  # H, scaled to a diagonal near 1
+    matrix: Singles  # H over the centre of its table, so that no entry exceeds 2
     linear: Singles  # h, on the same scale
     masses: Singles
     gradient: Singles  # at masses
@@ -35,56 +48,67 @@ class Guess(NamedTuple):
     support: Integers
 
 
-@kernel
-def new_guess(nodes: int, table_size: int) -> Guess:
+def new_guess(offsets: Indices, table_size: int) -> Guess:
     """Allocate the workspace for a lattice."""
-    width = room(nodes + 1)
-    v = np.zeros((7, width), np.float32)
+    nodes = len(offsets)
+    run_starts = [0, *(np.flatnonzero(np.diff(offsets) != 1) + 1).tolist(), nodes]
+    pieces = [k for start, end in pairwise(run_starts) for k in range(start, end, SINGLE_LANES)]
+    matrix = _singles(nodes + 1, nodes + SINGLE_LANES)  # the last piece may spill by a vector
     table = np.zeros(table_size + SINGLE_LANES, np.float32)
-    matrix = np.zeros((nodes + 1, room(nodes + SINGLE_LANES)), np.float32)  # the last run may spill by a vector
-    return Guess(table, matrix, v[0], v[1], v[2], v[3], v[4], v[5], v[6], np.zeros(nodes + 4, np.int64))
+    linear, masses, gradient, earlier_masses, earlier_gradient, ahead, ahead_gradient = _singles(7, nodes + 1)
+    vectors = linear, masses, gradient, earlier_masses, earlier_gradient, ahead, ahead_gradient
+    return Guess(np.array(pieces, np.uint32), table, matrix, *vectors, np.zeros(nodes + 4, np.int64))
+
+
+def _singles(rows: int, columns: int) -> Singles:
+    return aligned_zeros(rows, padded(columns, SINGLE_LANES) // 2).view(np.float32)
 
 
 @kernel(allocates=False)
-def guess_masses(work: Guess, table: Floats, offsets: Integers, run: int, linear: Floats, start: Floats) -> None:
-    """Descend from the masses ``start``. ``offsets`` rise by one in runs of ``run``; the first run is half one."""
+def guess_masses(work: Guess, table: Floats, offsets: Indices, linear: Floats, start: Floats) -> None:
+    """Descend from the masses ``start``."""
     nodes = len(offsets)
     scale = 1.0 / table[len(table) // 2]
-    _form_matrix(work, table, scale, offsets, run)
+    _form_matrix(work, table, scale, offsets)
     for k in range(len(work.masses)):
         work.linear[k] = linear[k] * scale if k < nodes else _NEVER_CHOSEN
         work.masses[k] = work.earlier_masses[k] = start[k] if k < nodes else 0.0
         work.earlier_gradient[k] = 0.0
-    count = _find_gradient(work, nodes)
+    count = find_gradient(work, nodes)
     curvature, level, settled = 2.0, _NEVER_CHOSEN / np.float32(1e3), 0
     for step in range(_MOST_STEPS):
         _step_ahead(work, np.float32(step / (step + 3)), np.float32(1 / curvature))
         level = _project(work.masses, level)
-        earlier_count, count = count, _find_gradient(work, nodes)
-        curvature = max(curvature, _CURVATURE_MARGIN * _curvature_met(work))
-        settled = settled + 1 if count == earlier_count else 0
+        earlier_count, count = count, find_gradient(work, nodes)
+        curvature = max(_CURVATURE_MEMORY * curvature, _curvature_met(work))
+        settled = settled + 1 if abs(count - earlier_count) <= 1 else 0
         if settled == _SETTLED_STEPS:
             break
 
 
-@kernel(allocates=False)
-def _form_matrix(work: Guess, table: Floats, scale: float, offsets: Integers, run: int) -> None:
+@kernel(inline=True, allocates=False)
+def least_gradient(work: Guess, node: int, count: int) -> float:
+    """Return a sure lower bound on a node's exact gradient, after `find_gradient` for ``count`` masses that sum to 1.
+
+    No partial sum exceeds 2 + |h|. There is one rounding of each, and a few for those of the terms themselves.
+    """
+    return work.gradient[node] - (count + 8) * _ROUNDING * (2.0 + abs(work.linear[node]))
+
+
+@kernel(inline=True, allocates=False)
+def _form_matrix(work: Guess, table: Floats, scale: float, offsets: Indices) -> None:
     singles, nodes = work.table, len(offsets)
     for i in range(len(table)):
         singles[i] = table[i] * scale
-    centre = len(table) // 2
     for row in range(nodes):
-        first, end = 0, run // 2 + 1
-        while first < nodes:
-            for k in range(first, end, SINGLE_LANES):  # what spills past a run is overwritten by the next
-                middle = centre + offsets[from_start(k)]
-                entries = load(singles, middle - offsets[row]) + load(singles, middle + offsets[row])
-                store(work.matrix, (row, k), entries)
-            first, end = end, end + run
+        below, above = len(table) // 2 - offsets[row], len(table) // 2 + offsets[row]
+        for piece in range(len(work.pieces)):  # what spills past a piece is overwritten by the next
+            k = work.pieces[piece]
+            store(work.matrix, (row, k), load(singles, below + offsets[k]) + load(singles, above + offsets[k]))
 
 
 @kernel(allocates=False)
-def _find_gradient(work: Guess, nodes: int) -> int:
+def find_gradient(work: Guess, nodes: int) -> int:
     """Set the gradient from the rows that have mass, and return their number."""
     masses, matrix, gradient, support = work.masses, work.matrix, work.gradient, work.support
     count = 0
