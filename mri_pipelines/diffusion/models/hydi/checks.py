@@ -1,16 +1,23 @@
 """Where HYDI-DSI's samples cannot pin its propagator."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
 from mri_pipelines.checks import Check
 from mri_pipelines.diffusion.arrays import as_design
+from mri_pipelines.diffusion.models.hydi.lattice import Lattice, lattice_nodes, multiplicities
 from mri_pipelines.diffusion.scheme import Scheme
 from mri_pipelines.errors import warn
 
 # The propagator's width is read from the start of the decay. In a Gaussian voxel, MSD is within a tenth while the
 # lowest shell has b·D up to 1.2. It is up to twice the truth at 1.6, and three times at 2.
 _MOST_EXPONENT = 1.3
+# Just within that limit it depends on the lattice and the directions, so there the result itself is judged: fluid
+# beside tissue makes the true MSD up to 1.7 times the tensor's, but no more.
+_DOUBTFUL_EXPONENT, _WIDEST_MSD = 0.8, 1.8
 _LEAST_EARLY = 3  # one for each axis
 # At the other end, RTOP is half the truth or less if the highest shell has not decayed to this.
 _MOST_FINAL_ATTENUATION = 0.6
@@ -37,10 +44,23 @@ SHORT_REACH = Check(
 )
 
 
-def lacks_early_samples(scheme: Scheme, tensors: NDArray[np.float64]) -> NDArray[np.bool_]:
+def lacks_early_samples(
+    scheme: Scheme, tensors: NDArray[np.float64], exponent: float = _MOST_EXPONENT
+) -> NDArray[np.bool_]:
     """Mark the voxels whose finite tensors (voxels, 6) have decayed too far in all but a few samples."""
     exponents = np.einsum("vc,gc->vg", tensors, as_design(scheme.btensors))
-    return np.asarray(((exponents <= _MOST_EXPONENT).sum(axis=1) < _LEAST_EARLY) & np.isfinite(tensors).all(axis=1))
+    return np.asarray(((exponents <= exponent).sum(axis=1) < _LEAST_EARLY) & np.isfinite(tensors).all(axis=1))
+
+
+def is_too_wide(scheme: Scheme, lattice: Lattice, time: float, fitted: Mapping[str, Any]) -> NDArray[np.bool_]:
+    """Mark the voxels of a fitted block that have few early samples, and an MSD far above their tensor's."""
+    tensors, marked = fitted["tensor"], np.zeros(len(fitted["tensor"]), bool)
+    if (doubtful := np.flatnonzero(lacks_early_samples(scheme, tensors, _DOUBTFUL_EXPONENT))).size:
+        bandwidths = fitted["bandwidths"][doubtful]
+        masses = fitted["eap"][doubtful] * multiplicities(lattice) / bandwidths.prod(axis=1, keepdims=True)
+        msd = np.einsum("vk,ka,va->v", masses, lattice_nodes(lattice) ** 2.0, bandwidths**-2)
+        marked[doubtful] = msd > _WIDEST_MSD * 2 * time * tensors[doubtful][:, [0, 3, 5]].sum(axis=1)
+    return marked
 
 
 def ends_early(scheme: Scheme, attenuation: NDArray[np.float64]) -> NDArray[np.bool_]:

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
-from mri_pipelines.diffusion.arrays import voxelwise
+from mri_pipelines.diffusion.arrays import voxelwise, without_failures
 from mri_pipelines.diffusion.checks.marks import MARKS, mark_voxels
 from mri_pipelines.diffusion.models.hydi.checks import (
     FEW_SAMPLES,
     SHORT_REACH,
     ends_early,
+    is_too_wide,
     lacks_early_samples,
     warn_of_design,
 )
@@ -118,7 +119,15 @@ def hydi_dsi(
             marks["starts_late"] = (status == Status.FITTED) & lacks_early_samples(scheme, tensors) & (frame is None)
             marks["ends_early"] = ends_early(scheme, attenuation)
         status[marks["starts_late"]] = Status.BAD_DATA
-        return {**model.fit(attenuation, tensors, given.get("frame"), status), **marks}
+        fitted: dict[str, Any] = model.fit(attenuation, tensors, given.get("frame"), status)
+        if frame is None and (too_wide := is_too_wide(scheme, lattice, time, fitted)).any():
+            status[too_wide], marks["starts_late"][too_wide], fitted["samples_used"][too_wide] = (
+                Status.BAD_DATA,
+                True,
+                0,
+            )
+            without_failures({name: each for name, each in fitted.items() if each.dtype.kind == "f"}, status)
+        return {**fitted, **marks}
 
     flags = MARKS | dict.fromkeys(("starts_late", "ends_early"), MARKS["is_tissue"])
     results = model.map(fit_block, list(inputs.values()), flags, mask=mask, threads=threads, dtype=dtype)

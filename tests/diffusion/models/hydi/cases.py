@@ -73,7 +73,8 @@ def gaussian_signal(matrices, bvals, bvecs):
 
 
 def noisy_scan(voxels, bvals, bvecs, seed=0, noise=0.03):
-    mixture = sum(gaussian_signal(random_tensors(voxels, 2 * seed + k), bvals, bvecs) for k in (0, 1)) / 2
+    """Mixtures of two tensors, slow enough for HYDI-DSI to keep every voxel with a lowest shell of 1000."""
+    mixture = sum(gaussian_signal(random_tensors(voxels, 2 * seed + k, high=1.3e-3), bvals, bvecs) for k in (0, 1)) / 2
     return 100 * (mixture + noise * np.random.default_rng(seed).normal(size=mixture.shape))
 
 

@@ -17,6 +17,7 @@ from tests.diffusion.models.hydi.cases import (
     components,
     explicit_problem,
     following_origin,
+    gaussian_signal,
     gradients,
     masses_of,
     noisy_scan,
@@ -57,7 +58,7 @@ def test_the_optimality_conditions_hold(lattice, weight):
     options = replace(
         OPTIONS, lattice=lattice, laplacian_weight=weight, support_threshold=0.01 if lattice is None else 0.2
     )
-    assert_optimal(diffusion.hydi_dsi(dwi, XPS, options), dwi)
+    assert_optimal(dmrilab_hydi_dsi(dwi, XPS, options), dwi)  # which keeps even the noisiest voxel
 
 
 def test_the_unconstrained_fit_is_clipped_and_rescaled():
@@ -160,7 +161,7 @@ def test_any_voxel_ends_with_a_status_and_a_propagator_or_nan(options, fit_with,
 def test_bad_voxels_are_flagged_and_touch_no_other(fit_with):
     clean = noisy_scan(9, BVALS, BVECS)
     dwi = clean.copy()
-    dwi[0, 7], dwi[1, 0], dwi[2], dwi[3, :2], dwi[4, 30], dwi[5, 20:24] = np.nan, np.inf, 0, -5, -np.inf, -3
+    dwi[0, 7], dwi[1, 0], dwi[2], dwi[3, :2], dwi[4, 30], dwi[5, 50:54] = np.nan, np.inf, 0, -5, -np.inf, -3
     fit, expected = (arrays_of(fit_with(each, XPS, mask=np.arange(9) != 6)) for each in (dwi, clean))
     assert (
         fit.pop("status").tolist() == [Status.BAD_DATA] * 5 + [Status.FITTED, Status.OUTSIDE_MASK] + [Status.FITTED] * 2
@@ -222,3 +223,11 @@ def test_bad_arguments_are_refused(arguments, message):
 def test_bad_options_are_refused(settings, message):
     with pytest.raises(InputError, match=message):
         diffusion.HydiOptions(**settings)
+
+
+def test_fast_tensors_give_no_msd_that_is_twice_the_truth():
+    tensors = random_tensors(300, low=6e-4)
+    fit = diffusion.hydi_dsi(gaussian_signal(tensors, BVALS, BVECS), XPS, OPTIONS)
+    ratios = diffusion.eap_indices(fit).msd / (2 * TIME * tensors.trace(axis1=1, axis2=2))
+    assert np.array_equal(np.isnan(ratios), fit.status == Status.BAD_DATA) and 0.5 < np.isfinite(ratios).mean() < 0.9
+    assert np.nanmax(ratios) < 1.8
