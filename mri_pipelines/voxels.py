@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -47,19 +47,22 @@ class Output:
 
 STATUS_OUTPUT = Output(dtype=np.uint8, outside=Status.OUTSIDE_MASK)
 
+#: Each model judges it under its own name.
+UNFITTED = Check(
+    name="MODEL-unfitted",
+    measure="the share of the voxels with signal that could not be fitted",
+    limit=0.2,
+    cause="The images may hold NaN, zeros or negative values there, or the mask may not fit the scan.",
+    remedy="Look at the status map, and at the scan where it shows failures.",
+)
+
 
 def check_fitted(model: str, statuses: NDArray[Any], has_signal: NDArray[np.bool_]) -> None:
     """Judge the share of voxels that a model could not fit, among those within the mask that have any signal.
 
     Empty voxels do not count, or a scan without a mask whose background was set to zero would always fail.
     """
-    check = Check(
-        name=f"{model}-unfitted",
-        measure="the share of the voxels with signal that could not be fitted",
-        limit=0.2,
-        cause="The images may hold NaN, zeros or negative values there, or the mask may not fit the scan.",
-        remedy="Look at the status map, and at the scan where it shows failures.",
-    )
+    check = replace(UNFITTED, name=f"{model}-unfitted")
     check.judge_share(statuses[has_signal & (statuses != Status.OUTSIDE_MASK)] != Status.FITTED)
 
 

@@ -1,16 +1,85 @@
-"""What the methods of any pipeline say and cite of the steps before its fits."""
+"""Every reference that a report cites, which the manual lists too; and the methods of the steps before any fit."""
 
 from collections.abc import Mapping
 from typing import Any
+
+MYELIN_WATER = (
+    "MacKay A, Whittall K, Adler J, Li D, Paty D, Graeb D. In vivo visualization of myelin water in brain by magnetic "
+    "resonance. Magn Reson Med 31 (1994) 673-677."
+)
+STIMULATED_ECHOES = (
+    "Prasloski T, Mädler B, Xiang QS, MacKay A, Jones C. Applications of stimulated echo correction to multicomponent "
+    "T2 analysis. Magn Reson Med 67 (2012) 1803-1814."
+)
+DECAES = (
+    "Doucette J, Kames C, Rauscher A. DECAES - DEcomposition and Component Analysis of Exponential Signals. "
+    "Z Med Phys 30 (2020) 271-278."
+)
+#: By the value of ``reg``.
+WEIGHT_RULES = {
+    "lcurve": "Cultrera A, Callegaro L. A simple algorithm to find the L-curve corner in the regularisation of "
+    "ill-posed inverse problems. IOP SciNotes 1 (2020) 025004.",
+    "gcv": "Hansen PC. Analysis of discrete ill-posed problems by means of the L-curve. SIAM Rev 34 (1992) 561-580.",
+    "mdp": "Morozov VA. Methods for Solving Incorrectly Posed Problems. Springer (1984).",
+    "reginska": "Regińska T. A regularization parameter in discrete ill-posed problems. SIAM J Sci Comput 17 (1996) "
+    "740-749.",
+}
+
+TENSOR = "Basser PJ, Mattiello J, LeBihan D. MR diffusion tensor spectroscopy and imaging. Biophys J 66 (1994) 259-267."
+HYDI_DSI = (
+    "Tristán-Vega A, Pieciak T, París G, Rodríguez-Galván JR, Aja-Fernández S. HYDI-DSI revisited: constrained "
+    "non-parametric EAP imaging without q-space re-gridding. Med Image Anal 84 (2023) 102728."
+)
+MISFIT = (
+    "Tristán-Vega A, Aja-Fernández S. Efficient and accurate EAP imaging from multi-shell dMRI with micro-structure "
+    "adaptive convolution kernels and dual Fourier integral transforms (MiSFIT). NeuroImage 227 (2021) 117616."
+)
+DMRI_LAB = (
+    "Tristán-Vega A, Aja-Fernández S, París G. dMRI-Lab: advanced diffusion MRI with Matlab. Universidad de "
+    "Valladolid (2022). www.lpi.tel.uva.es/dmrilab"
+)
+AMURA = (
+    "Aja-Fernández S, de Luis-García R, Afzali M, Molendowska M, Pieciak T, Tristán-Vega A. Micro-structure diffusion "
+    "scalar measures from reduced MRI acquisitions. PLoS ONE 15 (2020) e0229526."
+)
+APA = (
+    "Aja-Fernández S, Tristán-Vega A, Jones DK. Apparent propagator anisotropy from single-shell diffusion MRI "
+    "acquisitions. Magn Reson Med 85 (2021) 2869-2881."
+)
+QTI = (
+    "Westin C-F, Knutsson H, Pasternak O, et al. Q-space trajectory imaging for multidimensional diffusion MRI of the "
+    "human brain. NeuroImage 135 (2016) 345-362."
+)
+CONSTRAINED_QTI = (
+    "Herberthson M, Boito D, Dela Haije T, Feragen A, Westin C-F, Özarslan E. Q-space trajectory imaging with "
+    "positivity constraints (QTI+). NeuroImage 238 (2021) 118198."
+)
+GAMMA = (
+    "Lasič S, Szczepankiewicz F, Eriksson S, Nilsson M, Topgaard D. Microanisotropy imaging: quantification of "
+    "microscopic diffusion anisotropy and orientational order parameter by diffusion MRI with magic-angle spinning of "
+    "the q-vector. Front Phys 2 (2014) 11."
+)
+
+SPECTRA = (
+    "Kim D, Wisnowski JL, Nguyen CT, Haldar JP. Multidimensional correlation spectroscopic imaging of exponential "
+    "decays: from theoretical principles to in vivo human applications. NMR Biomed 33 (2020) e4244."
+)
+DRSUITE = "Mandal D, Joshi AA, Shattuck DW, Haldar JP. DRSuite. drsuite.org (2025)."
 
 MPPCA = (
     "Veraart J, Novikov DS, Christiaens D, Ades-aron B, Sijbers J, Fieremans E. Denoising of diffusion MRI using "
     "random matrix theory. NeuroImage 142 (2016) 394-406."
 )
+MPPCA_ESTIMATOR = (
+    "Cordero-Grande L, Christiaens D, Hutter J, Price AN, Hajnal JV. Complex diffusion-weighted image estimation via "
+    "matrix recovery under general noise models. NeuroImage 200 (2019) 391-404."
+)
 GIBBS = (
     "Kellner E, Dhital B, Kiselev VG, Reisert M. Gibbs-ringing artifact removal based on local subvoxel-shifts. "
     "Magn Reson Med 76 (2016) 1574-1581."
 )
+SIMPLEITK = "Lowekamp BC, Chen DT, Ibáñez L, Blezek D. The design of SimpleITK. Front Neuroinform 7 (2013) 45."
+
 _STEPS = {
     "denoise": ("Noise was first removed by Marchenko–Pastur PCA", MPPCA),
     "degibbs": ("Gibbs ringing was removed by local subvoxel shifts", GIBBS),

@@ -26,7 +26,7 @@ def make_dictionary(xps: Xps, axes: Sequence[Axis], options: DictionaryOptions =
     """Return the signal that a compartment of unit amplitude gives at each point of a spectrum.
 
     It is the product of exp(−b·D), exp(−te/T2) and, for T1, 1 − (1 + e)·exp(−ti/T1) + e·exp(−tr/T1) or its like
-    without an inversion. With a shape axis Δ, the first factor is ∫₀¹ exp(−b·D·(1 + b_Δ·Δ·(3x² − 1))) dx [1]_.
+    without an inversion. With a shape axis Δ, the first factor is ∫₀¹ exp(−b·D·(1 + b_Δ·Δ·(3x² − 1))) dx.
     It is zero for a tensor that is faster along some direction than both 4 µm²/ms and the top of the axis D, so that
     no spectrum holds one: water cannot do that, and noise would turn such tensors into false anisotropy.
 
@@ -43,7 +43,7 @@ def make_dictionary(xps: Xps, axes: Sequence[Axis], options: DictionaryOptions =
 
     Returns
     -------
-    ndarray, (measurements, *axes)
+    ndarray, (measurements, axes...)
         Signals relative to the unweighted one.
 
     Raises
@@ -58,9 +58,9 @@ def make_dictionary(xps: Xps, axes: Sequence[Axis], options: DictionaryOptions =
 
     References
     ----------
-    .. [1] Eriksson S, Lasič S, Nilsson M, Westin CF, Topgaard D. NMR diffusion-encoding with axial symmetry and
-       variable anisotropy: distinguishing between prolate and oblate microscopic diffusion tensors with unknown
-       orientation distribution. J Chem Phys 142 (2015) 104201.
+    Eriksson S, Lasič S, Nilsson M, Westin CF, Topgaard D. NMR diffusion-encoding with axial symmetry and
+    variable anisotropy: distinguishing between prolate and oblate microscopic diffusion tensors with unknown
+    orientation distribution. J Chem Phys 142 (2015) 104201.
     """
     names = [quantity(axis.name) for axis in axes]
     check_names(names)

@@ -24,11 +24,11 @@ class SpectrumFit:
 
     Attributes
     ----------
-    spectra : ndarray, (*voxels, *spectral axes)
+    spectra : ndarray, (voxels..., spectral axes...)
         In the signal's unit; zero outside the mask, and NaN where the data are bad.
-    offset : ndarray, (*voxels)
+    offset : ndarray, (voxels...)
         The constant of each voxel, likewise. It is zero unless the options ask for one.
-    status : ndarray of uint8, (*voxels)
+    status : ndarray of uint8, (voxels...)
         A `Status` for each voxel. A slice that did not converge keeps its last iterate, with that status.
     traces : tuple of CostTrace
         One for each slice.
@@ -65,13 +65,13 @@ def estimate(
     """Estimate a non-negative spectrum in each voxel, smoothed between neighbours within each slice.
 
     In each slice the spectra f ≥ 0 minimise ½ Σ|K f − y|² + ½ λ Σ|f − g|², where the second sum runs over the pairs
-    of masked voxels that share a face [1]_. The result holds every slice; `estimate_slices` needs far less memory.
+    of masked voxels that share a face. The result holds every slice; `estimate_slices` needs far less memory.
 
     Parameters
     ----------
     data : array, (x, y, z, measurements)
         In any unit. It may have fewer spatial axes: a slice, a line or one voxel.
-    dictionary : array, (measurements, *spectral axes)
+    dictionary : array, (measurements, spectral axes...)
         K, as from `make_dictionary`, or any other.
     options
         λ, the offset and the solver.
@@ -98,8 +98,8 @@ def estimate(
 
     References
     ----------
-    .. [1] Kim D, Wisnowski JL, Nguyen CT, Haldar JP. Multidimensional correlation spectroscopic imaging of
-       exponential decays: from theoretical principles to in vivo human applications. NMR Biomed 33 (2020) e4244.
+    Kim D, Wisnowski JL, Nguyen CT, Haldar JP. Multidimensional correlation spectroscopic imaging of
+    exponential decays: from theoretical principles to in vivo human applications. NMR Biomed 33 (2020) e4244.
     """
     data = real_array(data, "data")
     grid = data.shape[:-1]

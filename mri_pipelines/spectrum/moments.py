@@ -21,11 +21,11 @@ class MomentMaps:
 
     Attributes
     ----------
-    means, variances : ndarray, (*voxels, axes)
+    means, variances : ndarray, (voxels..., axes)
         Along each axis, in its unit and in the square of that. The mean along D is the mean diffusivity, MD.
-    ufa : ndarray, (*voxels), or None
+    ufa : ndarray, (voxels...), or None
         Microscopic fractional anisotropy, from 0 to 1. Like the next two, it is None without the axes D and shape.
-    mki, mka : ndarray, (*voxels), or None
+    mki, mka : ndarray, (voxels...), or None
         The isotropic and the anisotropic part of the kurtosis, which are never negative.
     """
 
@@ -40,11 +40,11 @@ def moment_maps(spectra: ArrayLike, axes: Sequence[Axis], *, threads: int = 1) -
     """Map the mean and variance of spectra along each axis, and with a shape axis their anisotropy.
 
     With ⟨·⟩ the mean over a voxel's spectrum, D the size and Δ the shape: MD = ⟨D⟩, Vi = ⟨D²⟩ − MD² and
-    Vµ = 2⟨D²Δ²⟩. Then µFA² = 1.5·Vµ / (Vµ + ⟨D²⟩), MKi = 3·Vi / MD² and MKa = 1.2·Vµ / MD² [1]_.
+    Vµ = 2⟨D²Δ²⟩. Then µFA² = 1.5·Vµ / (Vµ + ⟨D²⟩), MKi = 3·Vi / MD² and MKa = 1.2·Vµ / MD².
 
     Parameters
     ----------
-    spectra : array, (*voxels, *spectral axes)
+    spectra : array, (voxels..., spectral axes...)
         Non-negative, in any unit, as from `estimate`.
     axes
         The spectral axes, with any names. Anisotropy needs two that are named D and shape.
@@ -58,8 +58,8 @@ def moment_maps(spectra: ArrayLike, axes: Sequence[Axis], *, threads: int = 1) -
 
     References
     ----------
-    .. [1] Westin CF, Knutsson H, Pasternak O, et al. Q-space trajectory imaging for multidimensional diffusion MRI of
-       the human brain. NeuroImage 135 (2016) 345-362.
+    Westin CF, Knutsson H, Pasternak O, et al. Q-space trajectory imaging for multidimensional diffusion MRI of
+    the human brain. NeuroImage 135 (2016) 345-362.
     """
     spectra, shape = real_array(spectra, "spectra"), tuple(len(axis.samples) for axis in axes)
     if not shape or spectra.shape[-len(shape) :] != shape:

@@ -1,6 +1,7 @@
 """The checks that the two b-tensor models, QTI and the gamma fit, share."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,22 @@ _Floats = NDArray[np.float64]
 _LEAST_USEFUL_DECAY = 0.3
 # By how much, in ln S at the highest b, the most anisotropic shape must lie below the least to count as reversed.
 _LEAST_REVERSAL = 0.05
+
+# Each model judges these under its own name.
+WEAK_WEIGHTING = Check(
+    name="MODEL-weak-weighting",
+    measure=f"the share of voxels in which the highest b times MD is under {_LEAST_USEFUL_DECAY:g}",
+    limit=0.5,
+    cause="So shallow a decay does not show its curvature, and µFA and the kurtoses are mostly noise.",
+    remedy="Acquire b-values up to about 2 divided by MD, which is 2000 s/mm² in a living brain.",
+)
+SHAPES_REVERSED = Check(
+    name="MODEL-shapes-reversed",
+    measure="the share of voxels in which the more anisotropic b-tensors leave clearly less signal",
+    limit=0.6,
+    cause="No tissue does that. The shapes are probably assigned to the wrong series, or their b is wrong.",
+    remedy="Check `b_delta`: 1 is linear, -0.5 planar and 0 spherical, and b is the b-tensor's trace.",
+)
 
 
 class VarianceChecks:
@@ -44,19 +61,9 @@ class VarianceChecks:
         has_signal, is_reversed = maps.pop("decays"), maps.pop("is_reversed")
         check_fitted(self._name, maps["status"], has_signal)
         tissue = has_signal & (maps["status"] == Status.FITTED)
-        Check(
-            name=f"{self._name}-weak-weighting",
-            measure=f"the share of voxels in which the highest b times MD is under {_LEAST_USEFUL_DECAY:g}",
-            limit=0.5,
-            cause="So shallow a decay does not show its curvature, and µFA and the kurtoses are mostly noise.",
-            remedy="Acquire b-values up to about 2 divided by MD, which is 2000 s/mm² in a living brain.",
-        ).judge_share(maps["md"][tissue] * self._encoding.b.max() < _LEAST_USEFUL_DECAY)
+        check = replace(WEAK_WEIGHTING, name=f"{self._name}-weak-weighting")
+        check.judge_share(maps["md"][tissue] * self._encoding.b.max() < _LEAST_USEFUL_DECAY)
         if self._encoding.has_two_shapes:
-            Check(
-                name=f"{self._name}-shapes-reversed",
-                measure="the share of voxels in which the more anisotropic b-tensors leave clearly less signal",
-                limit=0.6,
-                cause="No tissue does that. The shapes are probably assigned to the wrong series, or their b is wrong.",
-                remedy="Check `b_delta`: 1 is linear, -0.5 planar and 0 spherical, and b is the b-tensor's trace.",
-            ).judge_share(is_reversed[tissue])
+            check = replace(SHAPES_REVERSED, name=f"{self._name}-shapes-reversed")
+            check.judge_share(is_reversed[tissue])
         return np.asarray(tissue)

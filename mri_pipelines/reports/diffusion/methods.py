@@ -3,28 +3,13 @@
 from collections.abc import Sequence
 
 from mri_pipelines import __version__
+from mri_pipelines.reports import citations
 from mri_pipelines.reports.diffusion.models.base import ModelReport, Step
 from mri_pipelines.reports.diffusion.results import DiffusionResults
 
-_MPPCA = (
-    "Veraart J, Novikov DS, Christiaens D, Ades-aron B, Sijbers J, Fieremans E. Denoising of diffusion MRI using "
-    "random matrix theory. NeuroImage 142 (2016) 394-406."
-)
-_DMRI_LAB = (
-    "Tristán-Vega A, Aja-Fernández S, París G. dMRI-Lab: advanced diffusion MRI with Matlab. Universidad de "
-    "Valladolid (2022). www.lpi.tel.uva.es/dmrilab"
-)
-_CORDERO_GRANDE = (
-    "Cordero-Grande L, Christiaens D, Hutter J, Price AN, Hajnal JV. Complex diffusion-weighted image estimation via "
-    "matrix recovery under general noise models. NeuroImage 200 (2019) 391-404."
-)
-_KELLNER = (
-    "Kellner E, Dhital B, Kiselev VG, Reisert M. Gibbs-ringing artifact removal based on local subvoxel-shifts. "
-    "Magn Reson Med 76 (2016) 1574-1581."
-)
 _DENOISING = (
-    Step("The images were denoised by MP-PCA [#] in overlapping patches,", _MPPCA),
-    Step("with the noise estimator of Cordero-Grande et al. [#].", _CORDERO_GRANDE),
+    Step("The images were denoised by MP-PCA [#] in overlapping patches,", citations.MPPCA),
+    Step("with the noise estimator of Cordero-Grande et al. [#].", citations.MPPCA_ESTIMATOR),
 )
 
 
@@ -32,11 +17,11 @@ def methods(results: DiffusionResults, parts: Sequence[ModelReport]) -> tuple[st
     """Return the paragraph, and the references that it cites by number."""
     steps = [*_DENOISING] if results.settings.get("denoise") else []
     if results.settings.get("degibbs"):
-        steps.append(Step("Gibbs ringing was removed by local subvoxel shifts [#].", _KELLNER))
+        steps.append(Step("Gibbs ringing was removed by local subvoxel shifts [#].", citations.GIBBS))
     steps += [step for part in parts for step in part.methods()]
     if (time := diffusion_time(parts)) is not None:
         text = f"Moments follow dMRI-Lab's definitions [#], at a diffusion time of {1000 * time:.4g} ms."
-        steps.append(Step(text, _DMRI_LAB))
+        steps.append(Step(text, citations.DMRI_LAB))
     references = list(dict.fromkeys(step.reference for step in steps))
     b = results.scheme.b
     sentences = [

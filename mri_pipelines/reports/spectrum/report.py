@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from mri_pipelines import __version__
 from mri_pipelines.io.images.chunks import ChunkedImage
 from mri_pipelines.io.results.spectra import Components, are_peaks
-from mri_pipelines.reports.citations import preprocessing_methods
+from mri_pipelines.reports import citations
 from mri_pipelines.reports.figures import example_voxels
 from mri_pipelines.reports.mosaic import Mosaic
 from mri_pipelines.reports.overview import MainMap, overview
@@ -26,15 +26,6 @@ from mri_pipelines.spectrum.options import SpectrumOptions
 from mri_pipelines.voxels import Status, brighter_values
 
 _MOST_MAPS, _MOST_MAIN_MAPS = 12, 5
-_REFERENCES = (
-    "Kim D, Wisnowski JL, Nguyen CT, Haldar JP. Multidimensional correlation spectroscopic imaging of exponential "
-    "decays: from theoretical principles to in vivo human applications. NMR Biomed 33 (2020) e4244.",
-    "Mandal D, Joshi AA, Shattuck DW, Haldar JP. DRSuite. drsuite.org (2025).",
-)
-_ANISOTROPY_REFERENCE = (
-    "Westin CF, Knutsson H, Pasternak O, et al. Q-space trajectory imaging for multidimensional diffusion MRI of the "
-    "human brain. NeuroImage 135 (2016) 345-362."
-)
 _SOLVERS = {
     "auto": "by block coordinate descent with over-relaxation",
     "ladmm": "by linearised ADMM",
@@ -97,8 +88,8 @@ def spectrum_report(results: SpectrumResults) -> Report:
             folded=True,
         ),
     ]
-    references = [*_REFERENCES, *[_ANISOTROPY_REFERENCE] * ("anisotropy" in maps)]
-    steps, cited = preprocessing_methods(results.measurements.metadata.get("Options", {}), len(references))
+    references = [citations.SPECTRA, citations.DRSUITE, *[citations.QTI] * ("anisotropy" in maps)]
+    steps, cited = citations.preprocessing_methods(results.measurements.metadata.get("Options", {}), len(references))
     main = overview(mosaic, _main_maps(results, tissue))
     return Report("Spectra and component maps", sections, _methods(results) + steps, references + cited, overview=main)
 

@@ -23,9 +23,9 @@ class ComponentMaps:
 
     Attributes
     ----------
-    sums : ndarray, (*voxels, components)
+    sums : ndarray, (voxels..., components)
         Plain sums of the spectrum, in the signal's unit.
-    fractions : ndarray, (*voxels, components)
+    fractions : ndarray, (voxels..., components)
         Their shares of its whole sum, from 0 to 1; NaN where the spectrum is all zeros, as it is outside the mask.
     """
 
@@ -38,9 +38,9 @@ def component_maps(spectra: ArrayLike, masks: ArrayLike, *, threads: int = 1) ->
 
     Parameters
     ----------
-    spectra : array, (*voxels, *spectral axes)
+    spectra : array, (voxels..., spectral axes...)
         As from `estimate`.
-    masks : array, (components, *spectral axes)
+    masks : array, (components, spectral axes...)
         Nonzero at each component's points, as from `range_masks` or `peak_masks`. They may overlap.
     threads
         They change no result.
@@ -103,7 +103,7 @@ def range_masks(axes: Sequence[Axis], ranges: Sequence[str]) -> NDArray[np.bool_
 
     Returns
     -------
-    ndarray of bool, (components, *spectral axes)
+    ndarray of bool, (components, spectral axes...)
 
     Raises
     ------

@@ -25,16 +25,16 @@ def peak_masks(
 
     Parameters
     ----------
-    mean_spectrum : array, (*spectral axes)
+    mean_spectrum : array, (spectral axes...)
         Non-negative, such as the mean over a mask.
-    dictionary : array, (measurements, *spectral axes), optional
+    dictionary : array, (measurements, spectral axes...), optional
         With it, points that give little signal are discounted: noise piles up there.
     count
         How many of the largest peaks to take; by default those with 4% of the spectrum.
 
     Returns
     -------
-    ndarray of bool, (components, *spectral axes)
+    ndarray of bool, (components, spectral axes...)
         Masks that do not overlap, in the order of their peaks along the axes.
     """
     from scipy.ndimage import gaussian_filter

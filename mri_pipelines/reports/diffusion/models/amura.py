@@ -2,17 +2,9 @@
 
 import numpy as np
 
+from mri_pipelines.reports import citations
 from mri_pipelines.reports.diffusion.models.base import ModelReport, Step
 from mri_pipelines.reports.page import Section, summary_table
-
-_AJA_FERNANDEZ_2020 = (
-    "Aja-Fernández S, de Luis-García R, Afzali M, Molendowska M, Pieciak T, Tristán-Vega A. Micro-structure diffusion "
-    "scalar measures from reduced MRI acquisitions. PLoS ONE 15 (2020) e0229526."
-)
-_AJA_FERNANDEZ_2021 = (
-    "Aja-Fernández S, Tristán-Vega A, Jones DK. Apparent propagator anisotropy from single-shell diffusion MRI "
-    "acquisitions. Magn Reson Med 85 (2021) 2869-2881."
-)
 
 
 class AmuraReport(ModelReport):
@@ -31,7 +23,7 @@ class AmuraReport(ModelReport):
         )
         exponent = settings["amura_contrast"]
         contrast = f"with a contrast exponent of {exponent:g}" if exponent else "without contrast enhancement"
-        return [Step(moments, _AJA_FERNANDEZ_2020), Step(f"APA and DiA [#] are given {contrast}.", _AJA_FERNANDEZ_2021)]
+        return [Step(moments, citations.AMURA), Step(f"APA and DiA [#] are given {contrast}.", citations.APA)]
 
     def sections(self) -> list[Section]:
         """Draw APA and DiA, and say to what the measures are tied."""

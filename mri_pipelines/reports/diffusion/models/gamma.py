@@ -1,15 +1,10 @@
 """The gamma fit's part of the diffusion report."""
 
+from mri_pipelines.reports import citations
 from mri_pipelines.reports.diffusion.models.base import ModelReport, Step
 from mri_pipelines.reports.diffusion.models.variances import describe_fit, variance_items
 from mri_pipelines.reports.overview import MainMap
 from mri_pipelines.reports.page import Section
-
-_LASIC = (
-    "Lasič S, Szczepankiewicz F, Eriksson S, Nilsson M, Topgaard D. Microanisotropy imaging: quantification of "
-    "microscopic diffusion anisotropy and orientational order parameter by diffusion MRI with magic-angle spinning of "
-    "the q-vector. Front Phys 2 (2014) 11."
-)
 
 
 class GammaReport(ModelReport):
@@ -21,7 +16,7 @@ class GammaReport(ModelReport):
             f"A gamma distribution of diffusivities [#] was fitted to the powder averages of {describe_fit(self)}, by "
             "least squares weighted by the number of volumes in each average."
         )
-        return [Step(text, _LASIC)]
+        return [Step(text, citations.GAMMA)]
 
     def main_maps(self) -> list[MainMap]:
         """Offer µFA."""

@@ -9,15 +9,12 @@ from numpy.typing import NDArray
 
 from mri_pipelines.diffusion.models.hydi.lattice import lattice_nodes
 from mri_pipelines.io.images.chunks import ChunkedImage
+from mri_pipelines.reports import citations
 from mri_pipelines.reports.diffusion.models.base import Glyphs, ModelReport, Step
 from mri_pipelines.reports.figures import example_voxels, plot_grid
 from mri_pipelines.reports.page import Picture
 from mri_pipelines.voxels import Status
 
-_TRISTAN_VEGA = (
-    "Tristán-Vega A, Pieciak T, París G, Rodríguez-Galván JR, Aja-Fernández S. HYDI-DSI revisited: constrained "
-    "non-parametric EAP imaging without q-space re-gridding. Med Image Anal 84 (2023) 102728."
-)
 _EXAMPLE_CENTILES = (10, 50, 95)
 
 
@@ -37,7 +34,7 @@ class HydiReport(ModelReport):
             f"The propagator was fitted by HYDI-DSI [#] on a lattice of {sides} nodes, with a Laplacian weight "
             f"{weight}, {how} unit mass."
         )
-        return [Step(text, _TRISTAN_VEGA)]
+        return [Step(text, citations.HYDI_DSI)]
 
     def examples(self) -> list[Picture]:
         """Draw the propagators of three voxels, from low FA to high."""

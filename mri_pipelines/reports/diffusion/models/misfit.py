@@ -5,13 +5,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mri_pipelines.reports import citations
 from mri_pipelines.reports.diffusion.models.base import Glyphs, ModelReport, Step
 from mri_pipelines.reports.page import Section, summary_table
-
-_TRISTAN_VEGA = (
-    "Tristán-Vega A, Aja-Fernández S. Efficient and accurate EAP imaging from multi-shell dMRI with micro-structure "
-    "adaptive convolution kernels and dual Fourier integral transforms (MiSFIT). NeuroImage 227 (2021) 117616."
-)
 
 
 class MisfitReport(ModelReport):
@@ -30,7 +26,7 @@ class MisfitReport(ModelReport):
             f"{'with' if free_water else 'without'} free water{parallel}; the fibre ODF has spherical harmonics up to "
             f"order {settings['sh_order']} and a Laplace–Beltrami weight of {settings['odf_smoothing']:g}."
         )
-        return [Step(text, _TRISTAN_VEGA)]
+        return [Step(text, citations.MISFIT)]
 
     def sections(self) -> list[Section]:
         """Draw the two diffusivities, and free water if it was fitted."""

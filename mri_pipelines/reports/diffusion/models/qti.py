@@ -4,19 +4,11 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from mri_pipelines.reports import citations
 from mri_pipelines.reports.diffusion.models.base import ModelReport, Step
 from mri_pipelines.reports.diffusion.models.variances import describe_fit, variance_items
 from mri_pipelines.reports.overview import MainMap
 from mri_pipelines.reports.page import Section
-
-_WESTIN = (
-    "Westin C-F, Knutsson H, Pasternak O, et al. Q-space trajectory imaging for multidimensional diffusion MRI of the "
-    "human brain. NeuroImage 135 (2016) 345-362."
-)
-_HERBERTHSON = (
-    "Herberthson M, Boito D, Dela Haije T, Feragen A, Westin C-F, Özarslan E. Q-space trajectory imaging with "
-    "positivity constraints (QTI+). NeuroImage 238 (2021) 118198."
-)
 
 
 class QtiReport(ModelReport):
@@ -29,11 +21,11 @@ class QtiReport(ModelReport):
             "squares on the logarithm, weighted by the squared signal."
         )
         if self.results.settings["qti_fit"] != "constrained":
-            return [Step(text, _WESTIN)]
+            return [Step(text, citations.QTI)]
         bound = ", and where µFA exceeded 1 the covariance was fitted again under that bound" * self.has("ufa")
         return [
-            Step(text, _WESTIN),
-            Step(f"Both were constrained to be positive semi-definite [#]{bound}.", _HERBERTHSON),
+            Step(text, citations.QTI),
+            Step(f"Both were constrained to be positive semi-definite [#]{bound}.", citations.CONSTRAINED_QTI),
         ]
 
     def main_maps(self) -> list[MainMap]:

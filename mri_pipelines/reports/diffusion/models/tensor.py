@@ -1,12 +1,9 @@
 """The tensor's part of the diffusion report."""
 
+from mri_pipelines.reports import citations
 from mri_pipelines.reports.diffusion.models.base import ModelReport, Step
 from mri_pipelines.reports.overview import MainMap
 from mri_pipelines.reports.page import Section, faint_note
-
-_BASSER = (
-    "Basser PJ, Mattiello J, LeBihan D. MR diffusion tensor spectroscopy and imaging. Biophys J 66 (1994) 259-267."
-)
 
 
 class TensorReport(ModelReport):
@@ -19,7 +16,7 @@ class TensorReport(ModelReport):
         if settings["tensor_fit"] == "nonlinear":
             how = "nonlinear least squares over positive semi-definite tensors"
         highest = self.metadata("fa")["Used"]["ShellBValues"][-1]
-        return [Step(f"The tensor [#] was fitted to the volumes up to b = {highest} s/mm² by {how}.", _BASSER)]
+        return [Step(f"The tensor [#] was fitted to the volumes up to b = {highest} s/mm² by {how}.", citations.TENSOR)]
 
     def main_maps(self) -> list[MainMap]:
         """Offer FA and MD."""
