@@ -20,6 +20,7 @@ from mri_pipelines.io.images.grid import Grid
 from mri_pipelines.registration.volumes import Volume
 
 _FREESURFER_IMAGES = ("orig.mgz", "nu.mgz", "T1.mgz", "brain.mgz")
+_BRIDGE_SPACING_MM = 2.0
 
 
 class Way(IntEnum):
@@ -178,8 +179,10 @@ def is_freesurfer(file: BidsFile) -> bool:
 def _aligned(first: Path, second: Path, *_digests: str) -> tuple[NDArray[np.float64], float]:
     """Align two T1w images once for all of a participant's scans, and return the matrix and its edges' agreement."""
     from mri_pipelines.registration.checks import anatomy_on_scan, edge_agreement
-    from mri_pipelines.registration.rigid import align_rigidly
+    from mri_pipelines.registration.rigid import align_rigidly, magnification
 
-    own, other = read_volume(first).smoothed(0.8).thinned(2.0), read_volume(second)
+    own, other = read_volume(first), read_volume(second)
+    spacing = _BRIDGE_SPACING_MM / magnification(own)
+    own = own.smoothed(0.4 * spacing).thinned(spacing)
     matrix = align_rigidly(own, other)
     return matrix, edge_agreement(own, anatomy_on_scan(own, other, matrix))

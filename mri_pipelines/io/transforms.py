@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 import SimpleITK as sitk
 from nibabel.affines import from_matvec
@@ -65,8 +66,10 @@ def warp_grid(path: PathLike) -> Grid:
 def _read(path: Path) -> sitk.Transform:
     require_content(path)
     try:
+        if path.suffix == ".h5":
+            h5py.File(path, locking=False).close()  # ITK would print pages of HDF5's complaints
         transform = sitk.ReadTransform(str(path))
-    except RuntimeError:
+    except (RuntimeError, OSError):
         raise InputError(
             f"{path} is damaged, or is no transform in a format of ITK's. Copy or make it again."
         ) from None

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from mri_pipelines.checks import Check
-from mri_pipelines.registration.rigid import at_resolution_of, foreground, unshaded
+from mri_pipelines.registration.rigid import at_resolution_of, foreground, magnification, unshaded
 from mri_pipelines.registration.volumes import Volume, voxel_centres
 
 ALIGNMENT = Check(
@@ -48,7 +48,7 @@ def edge_agreement(scan: Volume, anatomy: NDArray[np.float32], brain: NDArray[np
     Parallel edges are the same in any contrast. Any two heads share the rough direction of theirs, so chance is
     taken to be the agreement with the anatomy moved aside. Only edges within the scan's slices count.
     """
-    scan = unshaded(scan)
+    scan = unshaded(scan.magnified(magnification(scan)))
     shape, sizes = scan.values.shape, scan.voxel_sizes.round(1).tolist()
     *plane, across = sorted(range(3), key=lambda axis: (shape[axis] < _LEAST_ROWS, sizes[axis]))
     inside = _interior(scan, across) & np.isfinite(anatomy) & (True if brain is None else brain)

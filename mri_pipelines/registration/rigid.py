@@ -34,6 +34,7 @@ _MOST_STEPS = 80
 _RADIUS_MM = 50.0
 _START_SHIFT_MM = 10.0
 _MASK_MARGIN_MM = 3.0
+_HUMAN_WIDTH_MM, _LEAST_HUMAN_WIDTH_MM = 200.0, 60.0
 
 
 def align_rigidly(scan: Volume, anatomy: Volume, brain: Volume | None = None) -> NDArray[np.float64]:
@@ -42,7 +43,8 @@ def align_rigidly(scan: Volume, anatomy: Volume, brain: Volume | None = None) ->
     With ``brain``, a mask in the anatomy's space, the last level looks at the brain alone: the neck and jaw move on
     their own, and fat is displaced by its chemical shift.
     """
-    scan, anatomy = unshaded(scan), unshaded(anatomy)
+    factor = magnification(anatomy)
+    scan, anatomy = (unshaded(volume.magnified(factor)) for volume in (scan, anatomy))
     head = foreground(scan)
     centre = _centre(scan, head)
     coarse = _Level(scan, head, anatomy, centre, _COARSE)
@@ -53,10 +55,17 @@ def align_rigidly(scan: Volume, anatomy: Volume, brain: Volume | None = None) ->
     middle = _Level(scan, head, anatomy, centre, _MIDDLE)
     matrix = min((middle.optimise(start) for _, start in found[:3]), key=lambda result: result[0])[1]
     if brain is not None:
-        inside = brain.nearest(apply_affine(matrix, voxel_centres(head.shape, scan.affine))).reshape(head.shape) > 0
+        inside = brain.nearest(voxel_centres(head.shape, matrix @ scan.affine) / factor).reshape(head.shape) > 0
         if inside.any():
             head = ndimage.distance_transform_edt(~inside, scan.voxel_sizes) <= _MASK_MARGIN_MM
-    return _Level(scan, head, anatomy, centre, _FINE).optimise(matrix)[1]
+    matrix = _Level(scan, head, anatomy, centre, _FINE).optimise(matrix)[1]
+    return np.asarray(from_matvec(matrix[:3, :3], matrix[:3, 3] / factor))
+
+
+def magnification(volume: Volume) -> float:
+    """Return the factor that makes a small animal's image as wide as a human's, whom the lengths here suit; else 1."""
+    width = float(np.max(volume.voxel_sizes * volume.values.shape))
+    return _HUMAN_WIDTH_MM / width if width < _LEAST_HUMAN_WIDTH_MM else 1.0
 
 
 def foreground(volume: Volume) -> NDArray[np.bool_]:
@@ -69,7 +78,7 @@ def unshaded(volume: Volume) -> Volume:
     """Return a volume without non-finite or extreme values, and without its coil's ramp of brightness."""
     values = np.abs(np.nan_to_num(volume.values, nan=0, posinf=0, neginf=0)).astype(np.float32)
     values /= values.max()
-    small = Volume(values, volume.affine).thinned(4.0 if values.size > 10**5 else 0)
+    small = Volume(values, volume.affine).thinned(4 * volume.voxel_sizes.min() if values.size > 10**5 else 0)
     tissue = small.values > 0.5 * small.values.mean()
     # Only a ramp is removed: anything more supple would follow the anatomy, and differently in each contrast.
     points = voxel_centres(small.values.shape, small.affine)[tissue.ravel()]

@@ -54,6 +54,10 @@ class Volume:
         """Return the volume under a Gaussian whose standard deviation, in mm, is given for all axes or for each."""
         return Volume(ndimage.gaussian_filter(self.values, sigma / self.voxel_sizes, mode="nearest"), self.affine)
 
+    def magnified(self, factor: float) -> "Volume":
+        """Return the volume with all positions and lengths multiplied."""
+        return Volume(self.values, np.diag([factor, factor, factor, 1]) @ self.affine)
+
     def thinned(self, spacing: float) -> "Volume":
         """Return every so many voxels, at most ``spacing`` mm apart unless the voxels are larger."""
         steps = np.maximum(spacing / self.voxel_sizes + 0.01, 1).astype(int)

@@ -9,7 +9,7 @@ from mri_pipelines.io.results.derivatives import Destination
 from mri_pipelines.workflows.nodes import INTERPRETER_GB, Resources, ScanSize
 
 #: For each voxel of the scan and the anatomy, or of the scan and the new space.
-_ALIGN_BYTES, _RESAMPLE_BYTES = 70, 130
+_ALIGN_BYTES, _RESAMPLE_BYTES = 70, 85
 
 
 def init_step_wf(

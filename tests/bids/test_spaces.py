@@ -13,6 +13,7 @@ from scipy.ndimage import binary_erosion
 
 from mri_pipelines.errors import InputError
 from mri_pipelines.interfaces import ResampleMaps
+from mri_pipelines.io.images.anatomical import read_volume
 from mri_pipelines.io.images.nifti import NiftiImage
 from mri_pipelines.io.transforms import mapped_voxels, read_matrix, warp_grid, write_matrix
 from tests.heads import T1W, T2W, ants, centred, depth, image_of, positions, rigid, tissues, worst_error
@@ -121,6 +122,14 @@ def test_the_warp_matters_and_tells_the_template_s_grid(study):
     assert np.abs(mapped_voxels(grid, [warp]) - mapped_voxels(grid, [TO_T1W])).max() > 3
     with pytest.raises(InputError, match="does not tell the grid"):
         warp_grid(study / f"{ANAT}_from-Tpl_to-T1w_mode-image_xfm.h5")
+
+
+@pytest.mark.parametrize("ending", ["from-T1w_to-Tpl_mode-image_xfm.h5", "xfm.txt", "xfm.mat", "aseg.mgz"])
+def test_a_damaged_file_gets_one_message(ending, study, tmp_path, capfd):
+    (path := tmp_path / ending).write_bytes((study / f"{ANAT}_from-T1w_to-Tpl_mode-image_xfm.h5").read_bytes()[:5000])
+    with pytest.raises(InputError, match=ending):
+        (read_volume if path.suffix == ".mgz" else read_matrix)(path)
+    assert not capfd.readouterr().err
 
 
 def test_a_failed_voxel_that_kept_a_number_is_not_averaged_in(tmp_path, monkeypatch):

@@ -41,6 +41,15 @@ def test_a_moved_head_is_found_across_contrasts(shape, affine, motion, anatomy):
     assert agreement(scan, anatomy, rigid([0, 0, 0], [5, 4, 3]) @ found) < ALIGNMENT.limit
 
 
+def test_a_head_of_a_mouse_s_size_is_found_too(anatomy):
+    shape, affine = (48, 56, 4), centred((48, 56, 4), (3, 3, 5))
+    scan, small = Volume(image_of(T2W, shape, MOTION @ affine), affine).magnified(0.1), anatomy.magnified(0.1)
+    found = align_rigidly(scan, small)
+    assert agreement(scan, small, found) > 2 * ALIGNMENT.limit
+    found[:3, 3] *= 10
+    assert worst_error(found, MOTION, shape, affine) < 1 / 3
+
+
 def test_another_head_fails_the_check_and_the_same_way_each_time(anatomy):
     affine = centred((48, 56, 4), (3, 3, 5))
     scan = Volume(image_of(T2W, (48, 56, 4), affine, head=1), affine)
