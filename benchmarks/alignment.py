@@ -129,9 +129,11 @@ def measure(folder: Path, heads: int) -> None:
         medians = np.array([float(row[str(label)]) for label in range(1, 9)])
         placed = [np.nanmedian(values[true_labels == label]) for label in range(1, 9)]
         true = true_medians(suffix, tissues, labels)
+        grey, white = abs(medians / true - 1).reshape(2, 4).max(axis=1)
         print(
-            f"{sub} {suffix}: worst error {error.max():.2f} voxels; medians within {abs(medians / true - 1).max():.2%} "
-            f"of the head's own, and {abs(medians / placed - 1).max():.2%} of those in perfectly placed regions"
+            f"{sub} {suffix}: worst error {error.max():.2f} voxels; medians within "
+            f"{abs(medians / placed - 1).max():.2%} of those in perfectly placed regions, and within {white:.1%} "
+            f"(white matter) and {grey:.1%} (grey) of the head's own"
         )
 
 

@@ -8,8 +8,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from mri_pipelines.errors import warn
+from mri_pipelines.flags import as_flags, flag_of
+from mri_pipelines.options import describe_all
 from mri_pipelines.reports.group import Summary
+from mri_pipelines.t2.slice_profile.study import profile_notice
 from mri_pipelines.workflows.options import FOR_GIVEN_MASKS
+from mri_pipelines.workflows.pipelines import PIPELINE_OPTIONS
 
 #: Numbers that differ by less are alike: one protocol's b-values and times vary a little from scan to scan.
 _TOLERANCE = 0.02
@@ -28,6 +32,17 @@ def warn_of_mixed_options(records: Sequence[Mapping[str, Any]]) -> None:
         if len(scans) > 1:
             examples = ", ".join(f"{value} for {scan}" for value, scan in scans.items())
             warn(f"The scans were not all fitted alike: the {option} is {examples}.")
+
+
+def warn_of_slice_profiles(rows: Sequence[Summary], metadata: Sequence[Mapping[str, Any]]) -> None:
+    """Warn where one T2 protocol's scans got different estimates of the slice profile. Each row has its map's."""
+    protocols: dict[str, dict[str, Any]] = defaultdict(dict)
+    for row, own in zip(rows, metadata, strict=True):
+        if "slice_profile" in own.get("Options", {}):
+            protocols[row.protocol].setdefault(row.scan, own["Options"])
+    flags = {name: flag_of(name, "t2") for name in describe_all(PIPELINE_OPTIONS["t2"])}
+    for notice in filter(None, map(profile_notice, protocols.values())):
+        warn(as_flags(notice, flags))
 
 
 def used_values(metadata: Mapping[str, Any]) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from mri_pipelines.bids.anatomy import Anatomy, find_anatomies
-from mri_pipelines.bids.comparability import mark_variants, used_values, warn_of_mixed_options
+from mri_pipelines.bids.comparability import mark_variants, used_values, warn_of_mixed_options, warn_of_slice_profiles
 from mri_pipelines.bids.derivative import ALIGNMENT_STEP, failed_checks, ignore_list, linked_datasets, read_records
 from mri_pipelines.bids.layout import BidsFile, Dataset
 from mri_pipelines.bids.regions import LabelImages
@@ -63,7 +63,9 @@ def run_group(
                     summaries += results.summaries(record, atlases)
                     chosen.append(record)
         warn_of_mixed_options(chosen)
-        rows = mark_variants([row for row, _ in summaries], [used for _, used in summaries])
+        rows, metadata = [row for row, _ in summaries], [own for _, own in summaries]
+        warn_of_slice_profiles(rows, metadata)
+        rows = mark_variants(rows, list(map(used_values, metadata)))
         if atlases:
             atlases.warn_of_unused()
     if not rows:
@@ -133,7 +135,7 @@ class _Results:
     anatomies: Sequence[Anatomy]
 
     def summaries(self, record: _Record, atlases: LabelImages | None) -> Iterator[tuple[Summary, Mapping[str, Any]]]:
-        """Yield a job's rows of the table, each with the values that its map was made with."""
+        """Yield a job's rows of the table, each with what its map records."""
         scan, images = _scan_of(self.output, record), _recorded_maps(self.output, record)
         status = next(filter(_is_status, images), None)
         if status is None:
@@ -170,7 +172,7 @@ class _Results:
                     region=region,
                     failed_checks=" ".join(failures) or None,
                 )
-                yield summary, used_values(image.metadata)
+                yield summary, image.metadata
 
     def _alignment_record(self, fit: _Record) -> _Record | None:
         """Return the record of a fit's alignment, unless that was of other images or its transform has changed."""

@@ -13,7 +13,9 @@ from mri_pipelines.reports.group import Summary
 #: What describes a row of a wide table. The regions follow.
 _LEADING = ("participant_id", "session_id", "scan", "failed_checks", "variant")
 #: The maps that describe a fit or the scanner, rather than the tissue.
-_DIAGNOSTIC = re.compile(r"(T2fit|S0map)$|param-(residual|laplacian|lambda|samples|means|repaired|sigma|noise|offset|sum|s0)_")
+_DIAGNOSTIC = re.compile(
+    r"(T2fit|S0map)$|param-(residual|laplacian|lambda|samples|means|repaired|sigma|noise|offset|sum|s0)_"
+)
 
 
 def long_table(rows: Sequence[Summary]) -> tuple[str, dict[str, Any]]:

@@ -66,7 +66,7 @@ def warp_grid(path: PathLike) -> Grid:
 def _read(path: Path) -> sitk.Transform:
     require_content(path)
     try:
-        if path.suffix == ".h5":
+        if h5py.is_hdf5(path):
             h5py.File(path, locking=False).close()  # ITK would print pages of HDF5's complaints
         transform = sitk.ReadTransform(str(path))
     except (RuntimeError, OSError):

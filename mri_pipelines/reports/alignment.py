@@ -1,5 +1,7 @@
 """The page that shows how a scan lies on its anatomy."""
 
+import warnings
+
 import numpy as np
 from matplotlib.figure import Figure
 from nibabel.affines import apply_affine
@@ -82,4 +84,5 @@ def _bright_tissue_level(values: NDArray[np.float32]) -> float:
     starts = np.percentile(finite, [5, 45, 85]) if finite.size else np.zeros(3)
     if len(np.unique(starts)) < 3:
         return float(starts.mean())
-    return float(kmeans2(finite[:: finite.size // 50_000 + 1], starts, minit="matrix")[0][1:].mean())
+    with warnings.catch_warnings(action="ignore"):  # of a class that is empty
+        return float(kmeans2(finite[:: finite.size // 50_000 + 1], starts, minit="matrix")[0][1:].mean())

@@ -1,5 +1,7 @@
 import numpy as np
+import pytest
 
+from mri_pipelines.bids.comparability import warn_of_slice_profiles
 from mri_pipelines.bids.tables import wide_tables
 from mri_pipelines.reports.group import summarise
 
@@ -22,3 +24,11 @@ def test_a_wide_table_keeps_doubts_and_gaps_and_no_region_takes_a_column_s_name(
         ["sub-1", "n/a", "sub-1", "n/a", "n/a", "2", "n/a"],
         ["sub-2", "n/a", "sub-2", "alignment t2-residuals", "Lattice (2 2 2)", "n/a", "4"],
     ]
+
+
+def test_unlike_slice_profiles_of_one_protocol_are_told_with_this_command_s_flags():
+    rows = [row("sub-1", "mask", [1]), row("sub-2", "mask", [1]), row("sub-3", "mask", [1], protocol="anat_acq-b")]
+    options = [{"slice_profile": "estimate", "time_bandwidth": 4, "refocusing_width": w} for w in (1.2, 1.5, 3)]
+    with pytest.warns(match="each of 2 scans.* --t2-time-bandwidth 4 --t2-refocusing-width 1.2") as caught:
+        warn_of_slice_profiles(rows, [{"Options": own} for own in options])
+    assert len(caught) == 1
