@@ -12,7 +12,7 @@ export NO_ET := 1
 # The tests start Python hundreds of times, and without bytecode each start would compile the package again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint pytest pins test-ranges test-kernels bench bench-brains bench-waiting bench-accuracy test-container
+.PHONY: demo test lint pytest pins test-ranges test-kernels bench bench-compare bench-brains bench-waiting bench-accuracy test-container
 
 demo: $(VENV)/installed
 	$(BIN)/mri-pipelines demo demo-output
@@ -32,8 +32,12 @@ test-kernels: $(VENV)/installed-test
 	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest $(NUMERICAL_TESTS)
 	NUMBA_CPU_NAME=generic $(BIN)/pytest $(NUMERICAL_TESTS)
 
-bench: $(VENV)/installed
+bench: $(VENV)/installed-test
 	$(BIN)/python -m benchmarks.kernels
+
+COMMIT ?= HEAD
+bench-compare: $(VENV)/installed
+	$(BIN)/python -m benchmarks.compare $(COMMIT)
 
 bench-brains: $(VENV)/installed
 	$(BIN)/python -m benchmarks.brains
@@ -41,8 +45,11 @@ bench-brains: $(VENV)/installed
 bench-waiting: $(VENV)/installed
 	$(BIN)/python -m benchmarks.waiting
 
-bench-accuracy: $(VENV)/installed
+bench-accuracy: $(VENV)/installed-test
 	$(BIN)/python -m benchmarks.myelin_accuracy
+	$(BIN)/python -m benchmarks.slice_profile
+	$(BIN)/python -m benchmarks.diffusion_accuracy
+	$(BIN)/python -m benchmarks.denoising
 
 test-container: $(VENV)/installed
 	.ci/test-container
