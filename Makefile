@@ -12,12 +12,19 @@ export NO_ET := 1
 # The tests start Python hundreds of times, and without bytecode each start would compile the package again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint pytest pins test-ranges test-kernels bench bench-compare bench-brains bench-waiting bench-accuracy test-container
+.PHONY: demo docs generated test lint pytest pins test-ranges test-kernels bench bench-compare bench-brains bench-waiting bench-accuracy test-container
 
 demo: $(VENV)/installed
 	$(BIN)/mri-pipelines demo demo-output
 
-test: lint pytest
+docs: $(VENV)/installed-test
+	$(BIN)/python -m docs.tools.site
+
+# The committed files that follow from the code: the lists of checks and of references, and the Boutiques descriptor.
+generated: $(VENV)/installed
+	$(BIN)/python -m docs.tools.generated
+
+test: lint docs pytest
 
 lint: $(VENV)/installed-test
 	$(BIN)/ruff check .
@@ -75,5 +82,5 @@ $(VENV)/installed: pyproject.toml setup.cfg $(PINS) | $(BIN)/python
 	touch $@
 
 $(VENV)/installed-test: pyproject.toml setup.cfg $(PINS) | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile --constraint $(PINS) --editable '.[test]'
+	$(BIN)/python -m pip install --quiet --no-compile --constraint $(PINS) --editable '.[test,docs]'
 	touch $(VENV)/installed $@

@@ -32,9 +32,9 @@ class SpectrumSize:
     """What the nodes' ``mem_gb`` follow from, beside the scan's size. The default suits 128 × 128 slices of 40 × 40."""
 
     measurements: int = 100  #: volumes after averaging
-    components: int = 8
-    solver_bytes: int = 1_200_000_000
-    axes: int = 2
+    components: int = 8  #: the most components to be mapped
+    solver_bytes: int = 1_200_000_000  #: what the solver holds at once
+    axes: int = 2  #: the number of spectral axes
 
 
 def init_spectrum_wf(
