@@ -18,7 +18,6 @@ OPTIONS = diffusion.HydiOptions(diffusion_time=0.035)
 #: The shells and the directions on each, for phantoms that stand in for the reference scans.
 PHANTOMS = {"brain3shell": ((700, 1200, 2800), 32), "hcp_noisy": ((1000, 2000, 3000), 90)}
 VOXELS = {"brain3shell": 4000, "hcp_noisy": 1000}
-TARGETS = {"brain3shell": 1.4, "hcp_noisy": 8.0}
 MAPMRI_VOXELS = 20
 Scan = tuple[NDArray[np.floating], Xps]
 
@@ -31,12 +30,12 @@ def costs() -> list[Cost]:
         label = name if reference_folder() else f"phantom like {name}"
         rows += [
             *_tensor_costs(label, scan),
-            Cost(f"HYDI-DSI, {label}", _hydi(scan), TARGETS[name], _mapmri(scan), "peer: DIPY's MAP-MRI, order 6"),
+            Cost(f"HYDI-DSI, {label}", _hydi(scan), peer=_mapmri(scan), note="peer: DIPY's MAP-MRI, order 6"),
         ]
         if name == "brain3shell":
             peer = _mapmri(scan, laplacian_weighting="GCV")
             rows.append(
-                Cost(f"HYDI-DSI with GCV, {label}", _hydi(scan, 900, gcv=True), 5.8, peer, "peer: the same, GCV")
+                Cost(f"HYDI-DSI with GCV, {label}", _hydi(scan, 900, gcv=True), peer=peer, note="peer: the same, GCV")
             )
         else:
             rows.append(Cost(f"HYDI-DSI with GCV, {label}", _hydi(scan, 144, gcv=True)))

@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 
 from mri_pipelines.checks import Check
 from mri_pipelines.diffusion.arrays import as_design
-from mri_pipelines.diffusion.models.hydi.lattice import Lattice, lattice_nodes, multiplicities
 from mri_pipelines.diffusion.scheme import Scheme
 from mri_pipelines.errors import warn
 
@@ -52,14 +51,18 @@ def lacks_early_samples(
     return np.asarray(((exponents <= exponent).sum(axis=1) < _LEAST_EARLY) & np.isfinite(tensors).all(axis=1))
 
 
-def is_too_wide(scheme: Scheme, lattice: Lattice, time: float, fitted: Mapping[str, Any]) -> NDArray[np.bool_]:
-    """Mark the voxels of a fitted block that have few early samples, and an MSD far above their tensor's."""
-    tensors, marked = fitted["tensor"], np.zeros(len(fitted["tensor"]), bool)
-    if (doubtful := np.flatnonzero(lacks_early_samples(scheme, tensors, _DOUBTFUL_EXPONENT))).size:
-        bandwidths = fitted["bandwidths"][doubtful]
-        masses = fitted["eap"][doubtful] * multiplicities(lattice) / bandwidths.prod(axis=1, keepdims=True)
-        msd = np.einsum("vk,ka,va->v", masses, lattice_nodes(lattice) ** 2.0, bandwidths**-2)
-        marked[doubtful] = msd > _WIDEST_MSD * 2 * time * tensors[doubtful][:, [0, 3, 5]].sum(axis=1)
+def is_too_wide(
+    scheme: Scheme, squares: NDArray[np.float64], time: float, fitted: Mapping[str, Any]
+) -> NDArray[np.bool_]:
+    """Mark the voxels of a fitted block that have few early samples, and an MSD far above their tensor's.
+
+    ``squares`` (3, nodes) are the nodes' squared coordinates, times their multiplicities.
+    """
+    tensors, bandwidths = fitted["tensor"], fitted["bandwidths"]
+    msd = (np.einsum("vk,ak->va", fitted["eap"], squares) / bandwidths**2).sum(axis=1) / bandwidths.prod(axis=1)
+    marked = np.asarray(msd > _WIDEST_MSD * 2 * time * (tensors[:, 0] + tensors[:, 3] + tensors[:, 5]))
+    if marked.any():
+        marked[marked] = lacks_early_samples(scheme, tensors[marked], _DOUBTFUL_EXPONENT)
     return marked
 
 

@@ -16,9 +16,7 @@ from mri_pipelines.diffusion.models.hydi.checks import (
     lacks_early_samples,
     warn_of_design,
 )
-from mri_pipelines.diffusion.models.hydi.lattice import (
-    automatic_lattice,
-)
+from mri_pipelines.diffusion.models.hydi.lattice import automatic_lattice, lattice_nodes, multiplicities
 from mri_pipelines.diffusion.models.hydi.model import LatticeModel
 from mri_pipelines.diffusion.models.hydi.options import HydiOptions, node_count
 from mri_pipelines.diffusion.models.hydi.propagator import Propagator
@@ -104,6 +102,7 @@ def hydi_dsi(
         inputs["frame"] = voxelwise(frame, "frame", inputs["signal"].shape[:-1], (3, 3))
     time = diffusion_time(xps, options.diffusion_time, b0_threshold=options.b0_threshold)
     model = LatticeModel(scheme, lattice, time, options)
+    squares = np.ascontiguousarray(multiplicities(lattice) * lattice_nodes(lattice).T ** 2)
 
     def fit_block(*arrays: Floats) -> dict[str, ArrayLike]:
         given = dict(zip(inputs, arrays, strict=True))
@@ -120,12 +119,9 @@ def hydi_dsi(
             marks["ends_early"] = ends_early(scheme, attenuation)
         status[marks["starts_late"]] = Status.BAD_DATA
         fitted: dict[str, Any] = model.fit(attenuation, tensors, given.get("frame"), status)
-        if frame is None and (too_wide := is_too_wide(scheme, lattice, time, fitted)).any():
-            status[too_wide], marks["starts_late"][too_wide], fitted["samples_used"][too_wide] = (
-                Status.BAD_DATA,
-                True,
-                0,
-            )
+        if frame is None and (too_wide := is_too_wide(scheme, squares, time, fitted)).any():
+            status[too_wide], marks["starts_late"][too_wide] = Status.BAD_DATA, True
+            fitted["samples_used"][too_wide] = 0
             without_failures({name: each for name, each in fitted.items() if each.dtype.kind == "f"}, status)
         return {**fitted, **marks}
 

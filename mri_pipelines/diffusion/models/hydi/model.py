@@ -41,7 +41,7 @@ class LatticeModel:
         frames, bandwidths = _place_lattices(tensors, frames, status, self._lattice, self._time, options)
         weights = np.full(len(status), max(options.laplacian_weight, _LEAST_WEIGHT))
         block = Block(attenuation.clip(*options.attenuation_range), frames, bandwidths, weights, status)
-        return _fit_propagators(self._design, block, tensors, self._lattice, options)
+        return _fit_propagators(self._design, block, tensors, options)
 
     def map(
         self,
@@ -91,14 +91,12 @@ def _place_lattices(
     return own_frames if frames is None else frames, np.array(lattice) / extents
 
 
-def _fit_propagators(
-    design: Design, block: Block, tensors: Floats, lattice: Lattice, options: HydiOptions
-) -> dict[str, ArrayLike]:
+def _fit_propagators(design: Design, block: Block, tensors: Floats, options: HydiOptions) -> dict[str, ArrayLike]:
     if options.gcv:
         choose_weights(design, block)
     masses, residuals, energies, counts = fit_masses(design, block, options.constrained)
-    masses *= block.bandwidths.prod(axis=1, keepdims=True)
-    masses /= multiplicities(lattice)
+    masses *= block.bandwidths.prod(axis=1, keepdims=True) / 2
+    masses[:, 0] *= 2  # only the origin has no mirror image to share its mass with
     results = {
         "eap": masses,
         "bandwidths": block.bandwidths,

@@ -99,6 +99,7 @@ def _choose_weights(design: Design, block: Block, problem: Problem, work: Gcv) -
     for voxel in range(len(block.status)):
         used = _prepare(design, block, voxel, problem)
         if used > 0:
+            _combine_penalties(design.penalties, block.bandwidths[voxel], problem.penalty)
             block.weights[voxel] = choose_weight(
                 work, problem.waves, used, problem.values, problem.penalty, design.nodes, design.offsets
             )
@@ -112,7 +113,7 @@ def _fit_constrained(
         used = results.counts[voxel] = _prepare(design, block, voxel, problem)
         if used == 0:
             continue
-        _normal_equations(design, problem, used, block.weights[voxel])
+        _normal_equations(design, problem, used, block.bandwidths[voxel], block.weights[voxel])
         guess_masses(guess, problem.table, design.offsets, problem.linear, design.start)
         size, cost = minimise(active, problem.table, design.offsets, problem.linear, guess)
         block.status[voxel] = _record(problem, active, size, results, voxel)
@@ -129,7 +130,7 @@ def _fit_and_clip(design: Design, block: Block, problem: Problem, active: Active
         used = results.counts[voxel] = _prepare(design, block, voxel, problem)
         if used == 0:
             continue
-        _normal_equations(design, problem, used, block.weights[voxel])
+        _normal_equations(design, problem, used, block.bandwidths[voxel], block.weights[voxel])
         size = clip_free_minimum(active, problem.table, design.offsets, problem.linear)
         block.status[voxel] = _record(problem, active, size, results, voxel)
         results.residuals[voxel] = _squared_residual(design, problem, used, active, size)
@@ -137,17 +138,23 @@ def _fit_and_clip(design: Design, block: Block, problem: Problem, active: Active
 
 @kernel(allocates=False)
 def _prepare(design: Design, block: Block, voxel: int, problem: Problem) -> int:
-    """Fill a voxel's waves, values and penalty. Return the number of samples used: 0 if it is not to be fitted."""
+    """Fill a voxel's waves and values. Return the number of samples used: 0 if it is not to be fitted."""
     if block.status[voxel] != FITTED:
         return 0
-    bandwidths, parts, waves, penalty = block.bandwidths[voxel], design.penalties, problem.waves, problem.penalty
-    used = place_samples(waves, design.q, block.frames[voxel], bandwidths)
+    waves = problem.waves
+    used = place_samples(waves, design.q, block.frames[voxel], block.bandwidths[voxel])
     if used == 0:
         block.status[voxel] = BAD_DATA
     for i in range(used):
         problem.values[i], problem.halves[i] = block.attenuation[voxel, from_start(waves.samples[i])], 0.5
     for i in range(used, len(problem.values)):
         problem.values[i] = problem.halves[i] = 0.0
+    return used
+
+
+@kernel(allocates=False)
+def _combine_penalties(parts: Floats, bandwidths: Floats, penalty: Floats) -> None:
+    """Fill the table of LᵀL from `Design.penalties`."""
     scale = (bandwidths[0] * bandwidths[1] * bandwidths[2]) ** (-2 / 3)
     x, y, z = scale * bandwidths[0] ** 2, scale * bandwidths[1] ** 2, scale * bandwidths[2] ** 2
     for i in range(len(penalty)):
@@ -156,17 +163,17 @@ def _prepare(design: Design, block: Block, voxel: int, problem: Problem) -> int:
             + y * (y * parts[1, i] + z * parts[5, i])
             + z * z * parts[2, i]
         )
-    return used
 
 
 @kernel(allocates=False)
-def _normal_equations(design: Design, problem: Problem, used: int, weight: float) -> None:
-    """Fill the table of H, and h."""
+def _normal_equations(design: Design, problem: Problem, used: int, bandwidths: Floats, weight: float) -> None:
+    """Fill h and the tables of LᵀL and H. The waves come first, while they are in the fastest cache."""
     table = problem.table
     sum_waves(problem.waves, used, problem.values, design.radii, design.strides, table)
     for k in range(len(problem.linear)):
         problem.linear[k] = table[from_start(len(table) // 2 + design.offsets[k])]
     sum_waves(problem.waves, used, problem.halves, design.doubled_radii, design.strides, table)
+    _combine_penalties(design.penalties, bandwidths, problem.penalty)
     for i in range(len(table)):
         table[i] += weight * problem.penalty[i]
 

@@ -42,16 +42,14 @@ def place_samples(waves: Waves, q: Floats, frame: Floats, bandwidths: Floats) ->
     """Fill ``waves`` for those of ``q`` (samples, 3) that lie inside the bandwidths, and return their number."""
     cosines, sines = waves.cosines, waves.sines
     half_angles = waves.products
-    scales = (np.pi / bandwidths[0], np.pi / bandwidths[1], np.pi / bandwidths[2])
+    x_axis, y_axis, z_axis = _column(frame, 0), _column(frame, 1), _column(frame, 2)
+    qx, qy, qz = bandwidths[0], bandwidths[1], bandwidths[2]
     used = 0
     for i in range(len(q)):
-        inside = True
-        for axis in range(3):
-            along = q[i, 0] * frame[0, axis] + q[i, 1] * frame[1, axis] + q[i, 2] * frame[2, axis]
-            inside &= abs(along) < bandwidths[axis] / 2
-            half_angles[axis, from_start(used)] = along * scales[axis]
-        waves.samples[from_start(used)] = i
-        used += inside
+        x, y, z, at = _along(q[i], x_axis), _along(q[i], y_axis), _along(q[i], z_axis), from_start(used)
+        half_angles[0, at], half_angles[1, at], half_angles[2, at] = np.pi / qx * x, np.pi / qy * y, np.pi / qz * z
+        waves.samples[at] = i  # the next sample overwrites this one unless it counts
+        used += (abs(x) < qx / 2) & (abs(y) < qy / 2) & (abs(z) < qz / 2)
     for axis in range(3):
         for i in range(used, room(used)):
             half_angles[axis, i] = 0.0
@@ -66,6 +64,16 @@ def place_samples(waves: Waves, q: Floats, frame: Floats, bandwidths: Floats) ->
                 store(cosines, (axis, n, i), twice * load(cosines, (axis, n - 1, i)) - load(cosines, (axis, n - 2, i)))
                 store(sines, (axis, n, i), twice * load(sines, (axis, n - 1, i)) - load(sines, (axis, n - 2, i)))
     return used
+
+
+@kernel(inline=True, allocates=False)
+def _column(frame: Floats, axis: int) -> tuple[float, float, float]:
+    return frame[0, axis], frame[1, axis], frame[2, axis]
+
+
+@kernel(inline=True, allocates=False)
+def _along(vector: Floats, axis: tuple[float, float, float]) -> float:
+    return vector[0] * axis[0] + vector[1] * axis[1] + vector[2] * axis[2]
 
 
 @kernel(inline=True, allocates=False)

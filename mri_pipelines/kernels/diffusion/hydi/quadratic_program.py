@@ -20,12 +20,12 @@ from mri_pipelines.kernels.linalg.cholesky import factor, solve_lower, solve_upp
 from mri_pipelines.kernels.linalg.indexing import Indices, from_start
 from mri_pipelines.kernels.linalg.memory import aligned_zeros
 from mri_pipelines.kernels.linalg.tiles import TILE_COLUMNS
-from mri_pipelines.kernels.runtime.jit import Flags, Floats, Integers, Singles, kernel
+from mri_pipelines.kernels.runtime.jit import Floats, Integers, Singles, kernel
 from mri_pipelines.kernels.runtime.simd import padded
 
 _MOST_FREED = 8  # in one round; of more, most would be bound again in the next
 _SLOPE_TOLERANCE = 1e-14  # relative to the diagonal of H: slopes above minus this are rounding
-_MASS_CLASSES = np.array([np.inf, 0.3, 0.1, 0.03, 0.01, 0.003, 0.0])  # their limits, relative to the mean mass
+_MASS_CLASSES = np.array([np.inf, 0.2, 0.05, 0.01, 0.0])  # their limits, relative to the mean mass
 
 
 class ActiveSet(NamedTuple):
@@ -40,7 +40,6 @@ class ActiveSet(NamedTuple):
     slopes: Floats  # by node: Hp − h − μ where that may be negative, and otherwise 0
     scratch: Floats
     places: Integers  # where the nodes that stay free were, before the others were bound
-    is_free: Flags  # by node
 
 
 def new_active_set(nodes: int) -> ActiveSet:
@@ -56,7 +55,6 @@ def new_active_set(nodes: int) -> ActiveSet:
         slopes=aligned_zeros(side),
         scratch=aligned_zeros(side),
         places=np.zeros(side, np.int64),
-        is_free=np.zeros(nodes, np.bool_),
     )
 
 
@@ -119,10 +117,8 @@ def _start(work: ActiveSet, offsets: Indices, guess: Singles) -> int:
         for k in range(1, nodes):
             work.free[from_start(size)] = k  # the next one overwrites it unless it counts
             size += (guess[k] > least) & (guess[k] <= most)
-    for k in range(nodes):
-        work.is_free[k] = False
     for i in range(size):
-        work.offsets[i], work.is_free[work.free[i]] = offsets[work.free[i]], True
+        work.offsets[i] = offsets[work.free[i]]
     return size
 
 
@@ -165,8 +161,10 @@ def _find_slopes(
     for i in range(size):
         guess.masses[work.free[i]] = work.masses[i]
     find_gradient(guess, nodes)
+    for i in range(size):
+        guess.gradient[work.free[i]] = np.inf  # to pass over the free nodes
     for k in range(nodes):
-        if not (work.is_free[k] | (unit * least_gradient(guess, k, size) > multiplier)):
+        if not unit * least_gradient(guess, k, size) >= multiplier:
             work.slopes[k] = row_product(table, offsets[k], work.offsets, work.masses, size) - linear[k] - multiplier
 
 
@@ -187,7 +185,7 @@ def _free_steepest_nodes(work: ActiveSet, size: int, table: Floats, offsets: Ind
         if not append_unknown(work.upper, work.halfway, size, work.scratch, entry(table, offset, offset)):
             return 0
         work.free[size], work.offsets[size], work.feasible[size] = node, offset, 0.0
-        work.is_free[node], work.slopes[node] = True, 0.0
+        work.slopes[node] = 0.0
         size += 1
     return size
 
@@ -210,9 +208,7 @@ def _bind_negative_nodes(work: ActiveSet, size: int) -> int:
     """Remove the nodes of negative mass. Return how many are left, and put in ``places`` where these were."""
     kept = 0
     for i in range(size):
-        if work.masses[i] < 0:
-            work.is_free[work.free[i]] = False
-        else:
+        if not work.masses[i] < 0:
             at = from_start(kept)
             work.free[at], work.offsets[at], work.feasible[at] = work.free[i], work.offsets[i], work.feasible[i]
             work.places[at] = i
