@@ -9,11 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mri_pipelines.diffusion.options import ShellOptions
-from mri_pipelines.diffusion.scheme import at_most, b_values, count_directions
+from mri_pipelines.diffusion.scheme import at_most, b_values, checked_volumes, count_directions
 from mri_pipelines.diffusion.series import number_series
-from mri_pipelines.diffusion.shells import group_shells, shell_b_values
+from mri_pipelines.diffusion.shells import group_shapes, group_shells, shell_b_values
 from mri_pipelines.errors import InputError, warn
-from mri_pipelines.voxels import real_array
 from mri_pipelines.xps import Xps
 from mri_pipelines.xps.indices import group_values
 from mri_pipelines.xps.options import B0_THRESHOLD
@@ -27,8 +26,6 @@ _SHELL_RATIO = 1.15  # b-values closer than this are one shell, spread by roundi
 _ROOT_B_TOLERANCE = 0.5  # in √(s/mm²): volumes are averaged within 10 s/mm² at b = 100, and 45 at b = 2000
 _SAME_ECHO_TIME = 1e-4  # seconds
 _MOST_GROUPS_LISTED = 8
-_NAMED_B_DELTA_SPREAD = 0.15
-_SHAPE_NAMES = {1.0: "linear", -0.5: "planar", 0.0: "spherical"}
 
 
 def has_two_shapes(xps: Xps) -> bool:
@@ -103,13 +100,7 @@ class Encoding:
 
     def checked_signal(self, dwi: ArrayLike) -> NDArray[Any]:
         """Return ``dwi`` (..., volumes) as an array, without a copy, if it has a value for each volume."""
-        signal = real_array(dwi, "The diffusion image")
-        if signal.shape[-1] != len(self.b):
-            raise InputError(
-                f"The diffusion image has {signal.shape[-1]} volumes, but the acquisition describes {len(self.b)}. "
-                "Give the tables that belong to this image, b = 0 volumes included."
-            )
-        return signal
+        return checked_volumes(dwi, len(self.b))
 
     def averages(self, signal: NDArray[np.float64]) -> NDArray[np.float64]:
         """Return the powder averages (voxels, groups) of a block (voxels, volumes)."""
@@ -156,13 +147,8 @@ class Encoding:
 
     def named_shapes(self) -> dict[str, NDArray[np.int64]]:
         """Return the weighted volumes of each shape by its name, from linear to planar."""
-        weighted, shapes = np.flatnonzero(self.is_weighted), {}
-        numbers = group_values(-self.b_delta[weighted], _NAMED_B_DELTA_SPREAD)
-        for number in np.unique(numbers):
-            b_delta = round(float(self.b_delta[members := weighted[numbers == number]].mean()), 2)
-            names = (name for usual, name in _SHAPE_NAMES.items() if abs(b_delta - usual) < _NAMED_B_DELTA_SPREAD / 2)
-            shapes[next(names, f"b_delta {b_delta:g}")] = members
-        return shapes
+        weighted = np.flatnonzero(self.is_weighted)
+        return {name: weighted[members] for name, members in group_shapes(self.b_delta[weighted]).items()}
 
     def used(self) -> dict[str, Any]:
         """Return what the maps depend on, beside the tissue. They record it, so that a group's can be compared."""

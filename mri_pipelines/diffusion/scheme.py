@@ -16,6 +16,9 @@ from mri_pipelines.xps import Xps
 ASSUMED_DIFFUSION_TIME = 0.035
 #: b = 0 volumes up to this b, in s/mm², are taken as they are: tissue has lost under 2% of its signal by then.
 NEGLIGIBLE_B = 20.0
+#: Up to this b, volumes have lost so little, whatever their shape, that they can stand in for b = 0 volumes.
+HIGHEST_STAND_IN_B = 200.0
+_STAND_IN_JITTER = 1.25
 _SI_PER_B = 1e6
 # A b-value that has been through a single-precision b-tensor is this far from the one that the user wrote.
 _B_ROUNDING = 1e-6
@@ -45,14 +48,7 @@ class Scheme:
 
     def checked_signal(self, dwi: ArrayLike) -> NDArray[Any]:
         """Return ``dwi`` (..., volumes) as an array, without a copy, if it has a value for each volume."""
-        signal = real_array(dwi, "The diffusion image")
-        found = signal.shape[-1]
-        if found != self.volumes:
-            extra = " Has the scanner appended a derived volume?" if found == self.volumes + 1 else ""
-            raise InputError(
-                f"The diffusion image has {found} volumes, but the acquisition describes {self.volumes}. "
-                f"Give the tables that belong to this image, b = 0 volumes included.{extra}"
-            )
+        signal = checked_volumes(dwi, self.volumes)
         if not self.b0_volumes:
             check_is_attenuation(signal[..., self.weighted[0]])
         return signal
@@ -112,6 +108,25 @@ class Scheme:
         return {number: mean.ravel() @ fit for number, mean in means.items()}
 
 
+def checked_volumes(dwi: ArrayLike, count: int) -> NDArray[Any]:
+    """Return ``dwi`` (..., volumes) as an array, without a copy, if it has ``count`` volumes."""
+    signal = real_array(dwi, "The diffusion image")
+    if (found := signal.shape[-1]) != count:
+        extra = " Has the scanner appended a derived volume?" if found == count + 1 else ""
+        raise InputError(
+            f"The diffusion image has {found} volumes, but the acquisition describes {count}. "
+            f"Give the tables that belong to this image, b = 0 volumes included.{extra}"
+        )
+    return signal
+
+
+def stand_in_threshold(b: NDArray[np.float64]) -> float | None:
+    """Return the threshold at which the lowest shell stands in for b = 0 volumes, or None if it is too high to."""
+    if not at_most(b, HIGHEST_STAND_IN_B).any():
+        return None
+    return float(np.ceil(b[b <= _STAND_IN_JITTER * b.min()].max().round(3)))
+
+
 def check_is_attenuation(volume: NDArray[Any]) -> None:
     """Refuse a weighted volume that is not yet attenuation: clipping would make it look like no decay."""
     positive = volume[(volume > 0) & np.isfinite(volume)]
@@ -137,10 +152,13 @@ def checked_scheme(
             f"{options.b0_threshold:g}. Are the b-values in ms/µm²? Give them in s/mm²."
         )
     if not (options.is_attenuation or is_b0.any()):
+        remedy = "Give the series that holds them too"
+        if threshold := stand_in_threshold(b):
+            remedy = f"Let the lowest shell stand in for them, by `b0_threshold={threshold:g}`"
         raise InputError(
             f"There is no b = 0 volume: the lowest b is {b.min():g} s/mm², and `b0_threshold` is "
-            f"{options.b0_threshold:g}. Raise `b0_threshold`, or set `is_attenuation` if the images have already been "
-            "divided by their b = 0 signal."
+            f"{options.b0_threshold:g}. {remedy}; or set `is_attenuation` if the images have already been divided by "
+            "their b = 0 signal."
         )
     weighted = np.flatnonzero(~is_b0) if any_shape else _linear_volumes(xps, ~is_b0, model)
     series = number_series(xps, is_b0, model, is_attenuation=options.is_attenuation)

@@ -8,13 +8,14 @@ from numpy.typing import NDArray
 from mri_pipelines.diffusion.options import ShellOptions
 from mri_pipelines.diffusion.scheme import Scheme, count_directions
 from mri_pipelines.diffusion.sh import UNIT_MASS, sh_basis, sh_degrees
+from mri_pipelines.xps.indices import group_values
 
 LEAST_DIRECTIONS = 6
 _LEAST_COVERAGE = 0.02  # smallest over largest singular value of the basis up to degree 2
 _WIDEST_SHARE = 0.1  # of a shell's b
 _MOST_LISTED = 8
 _SHAPE_NAMES = {1.0: "linear", 0.0: "spherical", -0.5: "planar"}
-_SHAPE_GAP = 0.1  # in b_delta
+_SHAPE_SPREAD = 0.15  # in b_delta
 _MEAN_SH_ORDER = 6
 _MEAN_SMOOTHING = 0.006
 
@@ -34,16 +35,13 @@ def group_shells(b: NDArray[np.float64], gap: float) -> list[Shell]:
     return [Shell(float(b[group].mean()), np.sort(group)) for group in groups]
 
 
-def group_shapes(scheme: Scheme) -> dict[str, NDArray[np.int64]]:
-    """Return the positions, among the weighted volumes, of those of each shape of b-tensor, from linear to planar."""
-    shapes = {}
-    for group in reversed(group_shells(scheme.b_delta, _SHAPE_GAP)):
-        names = (
-            name
-            for b_delta, name in _SHAPE_NAMES.items()
-            if np.abs(scheme.b_delta[group.members] - b_delta).max() < _SHAPE_GAP
-        )
-        shapes[next(names, f"b_delta {group.b:.2f}")] = group.members
+def group_shapes(b_delta: NDArray[np.float64]) -> dict[str, NDArray[np.int64]]:
+    """Return the positions of the volumes of each shape of b-tensor by its name, from linear to planar."""
+    shapes, numbers = {}, group_values(-b_delta, _SHAPE_SPREAD)
+    for number in np.unique(numbers):
+        mean = round(float(b_delta[members := np.flatnonzero(numbers == number)].mean()), 2)
+        names = (name for usual, name in _SHAPE_NAMES.items() if abs(mean - usual) < _SHAPE_SPREAD / 2)
+        shapes[next(names, f"b_delta {mean:g}")] = members
     return shapes
 
 

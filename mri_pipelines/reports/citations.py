@@ -80,14 +80,15 @@ GIBBS = (
 )
 SIMPLEITK = "Lowekamp BC, Chen DT, Ibáñez L, Blezek D. The design of SimpleITK. Front Neuroinform 7 (2013) 45."
 
-_STEPS = {
-    "denoise": ("Noise was first removed by Marchenko–Pastur PCA", MPPCA),
-    "degibbs": ("Gibbs ringing was removed by local subvoxel shifts", GIBBS),
-}
+_STEPS = (
+    ("denoise", "Noise was first removed by Marchenko–Pastur PCA", MPPCA),
+    ("denoise", "Its level was estimated as by Cordero-Grande et al.", MPPCA_ESTIMATOR),
+    ("degibbs", "Gibbs ringing was removed by local subvoxel shifts", GIBBS),
+)
 
 
 def preprocessing_methods(options: Mapping[str, Any], cited: int) -> tuple[str, list[str]]:
     """Return sentences on the steps that recorded ``options`` show, and their references, which follow ``cited``."""
-    steps = [step for name, step in _STEPS.items() if options.get(name)]
+    steps = [(sentence, reference) for name, sentence, reference in _STEPS if options.get(name)]
     text = "".join(f" {sentence} [{number}]." for number, (sentence, _) in enumerate(steps, cited + 1))
     return text, [reference for _, reference in steps]

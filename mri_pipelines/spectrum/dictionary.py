@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from mri_pipelines.errors import InputError, blame, warn
 from mri_pipelines.spectrum.axes import Axis
-from mri_pipelines.spectrum.checks.acquisition import check_acquisition
+from mri_pipelines.spectrum.checks.acquisition import judge_acquisition
 from mri_pipelines.spectrum.default_axes import check_names, default_range
 from mri_pipelines.spectrum.encodings import UNITS, encoded, quantity, varies, varying_field
 from mri_pipelines.spectrum.inversion import stated_efficiency
@@ -79,7 +79,7 @@ def make_dictionary(xps: Xps, axes: Sequence[Axis], options: DictionaryOptions =
             places.append(1 + names.index("shape"))
         padded = factor.reshape(factor.shape + (1,) * (dictionary.ndim - factor.ndim))
         dictionary = dictionary * np.moveaxis(padded, range(1, factor.ndim), places)
-    check_acquisition(xps, names)
+    judge_acquisition(xps, names)
     return np.ascontiguousarray(dictionary)
 
 

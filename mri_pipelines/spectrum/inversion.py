@@ -41,7 +41,7 @@ _TIE_BREAK = 0.002  # so light that a share of 15% costs no more than the least 
 _NOTABLE = 0.02  # difference between two efficiencies
 _STANDARD_ERRORS = 3
 _NEGLIGIBLE_SHARE = 0.003  # about one step of the efficiency
-_LEAST_NOISE = 3e-4  # of a mean recovery, beside its largest value: no scan follows the model more closely
+_LEAST_NOISE = 3e-4  # of a mean recovery, relative to its largest value: no scan follows the model more closely
 _DEFAULTS = DictionaryOptions()
 
 
@@ -154,7 +154,7 @@ def estimate_inversion_efficiency(data: ArrayLike, xps: Xps, *, magnitudes: bool
     return efficiency
 
 
-def check_inversion(rows: NDArray[Any], xps: Xps, efficiency: float) -> None:
+def judge_inversion(rows: NDArray[Any], xps: Xps, efficiency: float) -> None:
     """Judge whether signed (voxels, volumes) data, fitted with ``efficiency``, show what an incomplete one would."""
     if (mean := _MeanRecovery.of(tissue_rows(rows), xps)) is None:
         return

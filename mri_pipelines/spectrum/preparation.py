@@ -7,11 +7,9 @@ from numpy.typing import NDArray
 
 from mri_pipelines.errors import InputError
 from mri_pipelines.spectrum.encodings import varies
-from mri_pipelines.voxels import brighter_values
+from mri_pipelines.tissue import is_tissue
 from mri_pipelines.xps import PowderAverage, PowderOptions, Xps, powder_average
 from mri_pipelines.xps.indices import group_settings, group_values
-
-_FAINT = 0.3  # of the bright voxels' signal
 
 
 def direction_groups(xps: Xps, b_tolerance: float, *, pool_series: bool = False) -> PowderAverage:
@@ -62,18 +60,8 @@ def with_shells(xps: Xps, b_tolerance: float) -> Xps:
     return xps.with_fields(b_ind=shells)
 
 
-def is_tissue(brightest: NDArray[Any]) -> NDArray[np.bool_]:
-    """Tell which voxels are not air, from their finite values in a scan's brightest volume.
-
-    Air holds a noise floor, which no dictionary describes. It must not speak for a scan that came without a mask.
-    """
-    magnitudes = np.abs(brightest)
-    if not magnitudes.size:
-        return np.zeros(0, bool)
-    return np.asarray(magnitudes > _FAINT * np.percentile(brighter_values(magnitudes), 90))
-
-
 def tissue_rows(rows: NDArray[Any]) -> NDArray[Any]:
     """Return those of (voxels, volumes) that are finite and are not air."""
     rows = rows[np.isfinite(rows).all(axis=1)]
-    return rows[is_tissue(rows[:, np.abs(rows).sum(axis=0, dtype=np.float64).argmax()])]
+    brightest_volume = np.abs(rows).sum(axis=0, dtype=np.float64).argmax()
+    return rows[is_tissue(np.abs(rows[:, brightest_volume]))]

@@ -7,9 +7,11 @@ import pytest
 from mri_pipelines import diffusion
 from mri_pipelines.checks import collect_verdicts
 from mri_pipelines.diffusion.checks.axes import judge_axes
-from mri_pipelines.diffusion.checks.sample import evenly, is_bright
 from mri_pipelines.diffusion.checks.scan import judge_scan
+from mri_pipelines.diffusion.models.misfit.noise_floor import judge_noise_bias
 from mri_pipelines.diffusion.scheme import checked_scheme
+from mri_pipelines.preprocessing.denoising import denoise
+from mri_pipelines.tissue import is_tissue, sampled
 from mri_pipelines.voxels import Status
 from mri_pipelines.xps import Xps
 
@@ -23,12 +25,12 @@ def failures(dwi, xps, *models, steps=(1, 1, 1)):
     """Make the checks of a run without a mask, and return the messages of those that fail by name."""
     with collect_verdicts() as verdicts:
         rows = dwi.reshape(-1, xps.n)
-        judge_scan(rows[evenly(len(rows))], checked_scheme(xps, diffusion.DtiOptions(), "DTI", any_shape=True))
+        judge_scan(rows[sampled(len(rows))], checked_scheme(xps, diffusion.DtiOptions(), "DTI", any_shape=True))
         fit = diffusion.dti(dwi, xps)
-        tissue = is_bright(np.where(fit.status == Status.FITTED, dwi[..., xps.b.argmin()], 0))
+        tissue = is_tissue(np.where(fit.status == Status.FITTED, dwi[..., xps.b.argmin()], 0))
         judge_axes(fit.fa, fit.direction, tissue, np.array(steps))
         for model in models:
-            model(rows[evenly(len(rows), 400)], xps)
+            model(rows[sampled(len(rows), 400)], xps)
     return {verdict.check.name: verdict.message for verdict in verdicts if verdict.failed}
 
 
@@ -113,6 +115,25 @@ def shuffled():
 )
 def test_a_fault_of_the_whole_scan(dwi, bvals, bvecs, name):
     assert name in failures(dwi, Xps.from_gradients(bvals, bvecs))
+
+
+def test_a_fault_is_found_in_a_scan_that_is_nearly_all_air():
+    air = np.hypot(*np.random.default_rng(0).normal(0, 60, (2, 36, 900, 1, len(BVALS))))
+    faulty = with_volumes(LOW[7], 0.6 * SCAN.dwi[..., LOW[7]])[:, :, :1]
+    assert "dwi-odd-brightness" in failures(np.concatenate([faulty, air], axis=1), SCAN.xps)
+
+
+@pytest.mark.parametrize(("snr", "is_denoised"), [(40, False), (20, False), (10, False), (10, True)])
+def test_the_bias_of_the_noise_floor_is_estimated(snr, is_denoised):
+    clean, scan = (diffusion.phantom((20, 20, 1), snr=each) for each in (np.inf, snr))
+    fits = (diffusion.misfit(each.dwi, scan.xps, mask=scan.mask) for each in (clean, scan))
+    true, biased = (diffusion.micro_moment(fit, None, "rtop")[scan.tissues > 1] for fit in fits)
+    dwi, levels = denoise(scan.dwi) if is_denoised else (scan.dwi, None)
+    with collect_verdicts() as verdicts:
+        noise = np.median(levels[scan.mask]) if is_denoised else None
+        judge_noise_bias(dwi.reshape(-1, scan.xps.n), scan.xps, diffusion.MisfitOptions(), noise)
+    assert verdicts[0].value == pytest.approx(np.median(biased / true) - 1, rel=0.25, abs=0.025)
+    assert verdicts[0].failed == (snr == 10)
 
 
 def test_a_shell_of_noise():

@@ -21,7 +21,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mri_pipelines.checks import Check
-from mri_pipelines.diffusion.checks.sample import evenly
+from mri_pipelines.tissue import sampled
 
 _LEAST_FA = 0.15
 _SMOOTHING = 0.5  # in voxels
@@ -77,7 +77,7 @@ def judge_axes(fa: NDArray[Any], direction: NDArray[Any], tissue: NDArray[np.boo
     anisotropic = np.argwhere(tissue & (fa > _LEAST_FA))
     if len(anisotropic) < _LEAST_VOXELS:
         return
-    voxels = anisotropic[evenly(len(anisotropic), _MOST_VOXELS)]
+    voxels = anisotropic[sampled(len(anisotropic), _MOST_VOXELS)]
     slopes = _slopes(fa, direction, tissue, voxels) / steps[:, None, None]
     weights, own = fa[tuple(voxels.T)].astype(float), direction[tuple(voxels.T)].astype(float)
     patches = np.unique(voxels // _PATCH, axis=0, return_inverse=True)[1].ravel()

@@ -10,24 +10,16 @@ from mri_pipelines.diffusion.arrays import as_design
 from mri_pipelines.diffusion.checks.marks import mark_voxels
 from mri_pipelines.diffusion.options import ShellOptions
 from mri_pipelines.diffusion.scheme import Scheme
+from mri_pipelines.diffusion.sh import sh_basis, sh_count
 from mri_pipelines.diffusion.shells import Shell, group_shapes, group_shells
-from mri_pipelines.voxels import Status, brighter_values
+from mri_pipelines.tissue import is_tissue, sampled
+from mri_pipelines.voxels import Status
 
-_MOST_READ, _MOST_KEPT = 20_000, 3000
-_LEAST_BRIGHTNESS = 0.35  # of the typical b = 0 signal
+#: The volumes that a shell must have beyond the unknowns of a fit, for its residuals to mean much.
+LEAST_SPARE = 4
+_MOST_KEPT = 3000  # voxels
 _FAINTEST = 1e-3  # attenuation, for logarithms
 _LEAST_WEIGHT = 1e-4
-
-
-def evenly(count: int, most: int = _MOST_READ) -> NDArray[np.intp]:
-    """Return up to ``most`` positions, evenly spread over ``range(count)``."""
-    return np.linspace(0, count - 1, min(count, most)).astype(np.intp)
-
-
-def is_bright(b0_signal: NDArray[Any]) -> NDArray[np.bool_]:
-    """Mark the voxels that are not air, by their finite b = 0 signal. Those at 0 or less are not counted."""
-    positive = b0_signal[b0_signal > 0]
-    return np.asarray(b0_signal > (_LEAST_BRIGHTNESS * np.median(brighter_values(positive)) if positive.size else 0))
 
 
 class TissueSample:
@@ -38,10 +30,10 @@ class TissueSample:
         ratios, status = scheme.divided(signal)
         if scheme.b0_volumes:
             b0_signal = np.where(status == Status.FITTED, np.median(signal[:, scheme.b0_volumes[0]], axis=1), 0)
-            kept = is_bright(b0_signal)
+            kept = is_tissue(b0_signal)
         else:
             b0_signal, kept = np.ones(len(signal)), mark_voxels(scheme, signal, ratios, status)["is_tissue"]
-        voxels = np.flatnonzero(kept)[evenly(int(kept.sum()), _MOST_KEPT)]
+        voxels = np.flatnonzero(kept)[sampled(int(kept.sum()), _MOST_KEPT)]
         #: (voxels, volumes), the attenuation (voxels, G), and the b = 0 signal (voxels,) of the first series.
         self.signal, self.attenuation, self.b0_signal = signal[voxels], ratios[voxels], b0_signal[voxels]
 
@@ -59,7 +51,7 @@ class TissueSample:
         b, gap = self.scheme.b, ShellOptions.shell_gap
         return [
             [Shell(shell.b, members[shell.members]) for shell in group_shells(b[members], gap)]
-            for members in group_shapes(self.scheme).values()
+            for members in group_shapes(self.scheme.b_delta).values()
         ]
 
     @cached_property
@@ -69,6 +61,34 @@ class TissueSample:
             return np.inf
         steps = np.diff(self.signal[:, repeats], axis=1)
         return float(np.median(np.abs(steps - np.median(steps, axis=0))) / (0.6745 * np.sqrt(2)))
+
+    @cached_property
+    def noise(self) -> float:
+        """The same, or the scatter within a shell if that is less: motion raises the one, and crossings the other."""
+        for shell in sorted((shell for same_shape in self.shells for shell in same_shape), key=lambda shell: shell.b):
+            if (residuals := self.shell_residuals(shell)) is not None:
+                return min(self.b0_noise, float(np.median(np.sqrt((residuals**2).mean(axis=1)) * self.b0_signal)))
+        return self.b0_noise
+
+    def smooth_basis(self, shell: Shell, volumes_each: float = 3.0) -> NDArray[np.float64]:
+        """Return an orthonormal basis (volumes, unknowns) of what tissue's signal can do over a shell.
+
+        It has harmonics of degree 2, and of 4 and 6 if that leaves ``volumes_each`` volumes for each unknown.
+        """
+        scheme = self.scheme
+        order = max(order for order in (2, 4, 6) if order == 2 or volumes_each * sh_count(order) <= len(shell.members))
+        harmonics = sh_basis(scheme.directions[shell.members], order)
+        b = scheme.b[shell.members] / shell.b - 1
+        vectors, sizes, _ = np.linalg.svd(np.column_stack([harmonics, b]) if np.ptp(b) > 0.05 else harmonics, False)
+        return np.asarray(vectors[:, sizes > 1e-3 * sizes[0]])
+
+    def shell_residuals(self, shell: Shell) -> NDArray[np.float64] | None:
+        """Return the standardised residuals (voxels, volumes) of a smooth fit to a shell, or None if it is sparse."""
+        basis, values = self.smooth_basis(shell, 1.7), self.attenuation[:, shell.members]
+        if len(basis) - basis.shape[1] < LEAST_SPARE:
+            return None
+        leverages = (basis**2).sum(axis=1)
+        return np.asarray((values - values @ basis @ basis.T) / np.sqrt((1 - leverages).clip(0.05, None)))
 
     def fit_tensors(self, chosen: NDArray[np.bool_]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """Return the tensors (voxels, 6) and the residuals in attenuation of a weighted fit to the logarithms."""

@@ -13,7 +13,7 @@ from mri_pipelines.voxels import single_threaded_blas
 
 
 def judge_scan(signal: NDArray[Any], scheme: Scheme) -> None:
-    """Judge a scan by some of its voxels, (voxels, volumes), which `evenly` picks from all those in its mask."""
+    """Judge a scan by some of its voxels, (voxels, volumes), which are `sampled` from all those in its mask."""
     if len(signal) >= LEAST_VOXELS and len(sample := TissueSample(signal, scheme)) >= LEAST_VOXELS:
         with single_threaded_blas():
             judge_volumes(sample)

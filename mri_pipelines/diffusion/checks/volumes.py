@@ -7,11 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mri_pipelines.checks import Check
-from mri_pipelines.diffusion.checks.sample import TissueSample
-from mri_pipelines.diffusion.sh import sh_basis, sh_count
+from mri_pipelines.diffusion.checks.sample import LEAST_SPARE, TissueSample
 from mri_pipelines.diffusion.shells import Shell
 
-_LEAST_SPARE = 4  # volumes of a shell beyond the unknowns of its fit
 _SUSPECT_SHARE = 1 / 6  # the most volumes of a shell that can be odd without hiding each other
 _SCATTERS = 5.0  # a volume is odd by what remains after this many standard errors
 _SMALLEST_TYPICAL_ERROR = 0.03  # of the b = 0 signal: less is not worth a warning
@@ -118,19 +116,6 @@ def _odd_b0_volumes(sample: TissueSample) -> list[_Odd]:
     return odd
 
 
-def _smooth_basis(sample: TissueSample, shell: Shell, volumes_each: float = 3.0) -> NDArray[np.float64]:
-    """Return an orthonormal basis (volumes, unknowns) of what tissue's signal can do over a shell.
-
-    It has harmonics of degree 2, and of 4 and 6 if that leaves ``volumes_each`` volumes for each unknown.
-    """
-    scheme = sample.scheme
-    order = max(order for order in (2, 4, 6) if order == 2 or volumes_each * sh_count(order) <= len(shell.members))
-    harmonics = sh_basis(scheme.directions[shell.members], order)
-    b = scheme.b[shell.members] / shell.b - 1
-    vectors, sizes, _ = np.linalg.svd(np.column_stack([harmonics, b]) if np.ptp(b) > 0.05 else harmonics, False)
-    return np.asarray(vectors[:, sizes > 1e-3 * sizes[0]])
-
-
 def _regress(design: NDArray[np.float64], values: NDArray[np.float64]) -> tuple[NDArray[np.float64], ...]:
     """Return the coefficients of a least squares fit, their covariance, and the standardised residuals."""
     inverse = np.linalg.pinv(design)
@@ -142,10 +127,10 @@ def _regress(design: NDArray[np.float64], values: NDArray[np.float64]) -> tuple[
 
 def _odd_brightness(sample: TissueSample, shell: Shell) -> list[_Odd]:
     """Set the worst volumes aside one by one, and compare them with a smooth fit to the mean signals of the rest."""
-    basis, logs = _smooth_basis(sample, shell), np.log(sample.means[shell.members])
+    basis, logs = sample.smooth_basis(shell), np.log(sample.means[shell.members])
     count, unknowns = basis.shape
     kept, suspects = list(range(count)), []
-    for _ in range(min(int(_SUSPECT_SHARE * count), count - unknowns - _LEAST_SPARE)):
+    for _ in range(min(int(_SUSPECT_SHARE * count), count - unknowns - LEAST_SPARE)):
         suspects.append(kept.pop(np.abs(_regress(basis[kept], logs[kept])[2]).argmax()))
     if not suspects:
         return []
@@ -158,16 +143,8 @@ def _odd_brightness(sample: TissueSample, shell: Shell) -> list[_Odd]:
     return list(map(_Odd, np.abs(np.expm1(beyond)) * matters, sample.scheme.weighted[shell.members[suspects]]))
 
 
-def _shell_residuals(sample: TissueSample, shell: Shell) -> NDArray[np.float64] | None:
-    """Return the standardised residuals (voxels, volumes) of a smooth fit to a shell, if it has volumes to spare."""
-    basis, values = _smooth_basis(sample, shell, 1.7), sample.attenuation[:, shell.members]
-    if len(basis) - basis.shape[1] < _LEAST_SPARE:
-        return None
-    return np.asarray((values - values @ basis @ basis.T) / np.sqrt((1 - (basis**2).sum(axis=1)).clip(0.05, None)))
-
-
 def _odd_patterns(sample: TissueSample, shell: Shell) -> list[_Odd]:
-    if (residuals := _shell_residuals(sample, shell)) is None:
+    if (residuals := sample.shell_residuals(shell)) is None:
         return []
     sizes = np.sqrt(np.average(residuals**2, axis=0, weights=sample.b0_signal**2))
     typical = max(float(np.median(sizes)), _SMALLEST_TYPICAL_ERROR)
@@ -178,9 +155,9 @@ def _odd_patterns(sample: TissueSample, shell: Shell) -> list[_Odd]:
 def _series_difference(sample: TissueSample, shell: Shell) -> list[_Odd]:
     """Fit a shell's mean signals with a factor for each image that it spans, and compare the factors."""
     images = sample.scheme.images[shell.members]
-    factors, basis = images[:, None] == np.unique(images)[1:], _smooth_basis(sample, shell)
+    factors, basis = images[:, None] == np.unique(images)[1:], sample.smooth_basis(shell)
     design = np.column_stack([factors, basis])
-    if not factors.size or len(design) - design.shape[1] < _LEAST_SPARE or np.linalg.cond(design) > 1e3:
+    if not factors.size or len(design) - design.shape[1] < LEAST_SPARE or np.linalg.cond(design) > 1e3:
         return []
     coefficients, covariance, _ = _regress(design, np.log(sample.means[shell.members]))
     beyond = (np.abs(coefficients) - 3 * np.sqrt(covariance.diagonal()))[: factors.shape[1]]
@@ -205,7 +182,7 @@ def _shell_excesses(sample: TissueSample, shells: list[Shell]) -> list[_Odd]:
 
 def _signal_over_noise(sample: TissueSample, shell: Shell) -> float:
     """Take the noise from the b = 0 volumes, or, if that gives less, as if all the shell's scatter were noise."""
-    if (residuals := _shell_residuals(sample, shell)) is None:
+    if (residuals := sample.shell_residuals(shell)) is None:
         return np.nan
     noise = np.minimum(np.sqrt((residuals**2).mean(axis=1)) / _RAYLEIGH_SPREAD, sample.b0_noise / sample.b0_signal)
     return float(np.median(sample.attenuation[:, shell.members].mean(axis=1) / noise.clip(1e-9, None)))

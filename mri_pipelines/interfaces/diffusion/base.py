@@ -8,7 +8,6 @@ import numpy as np
 from nipype.interfaces.base import File, traits
 from numpy.typing import NDArray
 
-from mri_pipelines.diffusion.checks.sample import evenly
 from mri_pipelines.diffusion.checks.scan import judge_scan
 from mri_pipelines.diffusion.moment_types import INDICES, Moment, parse_moment
 from mri_pipelines.diffusion.options import AttenuationOptions, inheriting
@@ -19,6 +18,7 @@ from mri_pipelines.interfaces.diffusion.tables import TableInputSpec, read_table
 from mri_pipelines.interfaces.specs import MaskedInputSpec, map_file, option_trait
 from mri_pipelines.io.acquisition.gradient_axes import Axes, rotation_to
 from mri_pipelines.options import Options, settings_of
+from mri_pipelines.tissue import sampled
 from mri_pipelines.xps import Xps
 
 _HIGHEST_SINGLE_ORDER = 8  # beyond it, a moment may leave the range of float32
@@ -64,7 +64,7 @@ class DiffusionInterface(VoxelInterface):
             # The model says best what it lacks, and may need less.
             with suppress(InputError):
                 scheme = checked_scheme(xps, options, "The scan", least_directions=0, any_shape=True)
-                judge_scan(signal[evenly(len(signal))], scheme)
+                judge_scan(signal[sampled(len(signal))], scheme)
         return signal, xps
 
     def _following(self, options_class: type[_Options], names: Collection[str]) -> _Options:

@@ -5,7 +5,6 @@ from pathlib import Path
 import numpy as np
 from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
 
-from mri_pipelines.diffusion.checks.sample import evenly
 from mri_pipelines.diffusion.checks.scan import judge_scan
 from mri_pipelines.diffusion.options import AttenuationOptions
 from mri_pipelines.diffusion.scheme import at_most, b_values, checked_scheme
@@ -17,6 +16,8 @@ from mri_pipelines.interfaces.specs import option_trait
 from mri_pipelines.io.acquisition.scan import Scan
 from mri_pipelines.io.acquisition.xps import read_scan_xps, read_xps, write_xps
 from mri_pipelines.io.images.chunks import ChunkedImage
+from mri_pipelines.io.images.voxel_values import values_at
+from mri_pipelines.tissue import sampled_voxels
 from mri_pipelines.xps import Xps
 from mri_pipelines.xps.options import GradientOptions
 
@@ -83,11 +84,4 @@ class SplitDiffusion(SplitVoxels):
     def _judge(self, scan: ChunkedImage) -> None:
         options = AttenuationOptions.from_settings(self.inputs.get_traitsfree())
         scheme = checked_scheme(read_xps(self.inputs.xps_file), options, "The tensor", any_shape=True)
-        # The same voxels in the same order, however many chunks there are.
-        masked = np.sort(np.concatenate(scan.layout.positions))
-        picked = masked[evenly(len(masked))]
-        signal = np.empty((len(picked), scan.n_volumes), scan.dtype)
-        for positions, chunk in zip(scan.layout.positions, scan.chunks, strict=True):
-            _, rows, own = np.intersect1d(picked, positions, assume_unique=True, return_indices=True)
-            signal[rows] = chunk.rows(own)
-        judge_scan(signal, scheme)
+        judge_scan(values_at(scan, sampled_voxels(scan.layout.labels > 0)), scheme)

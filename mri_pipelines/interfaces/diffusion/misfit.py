@@ -9,6 +9,7 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 
 from mri_pipelines import diffusion
 from mri_pipelines.diffusion.models.misfit.moments import map_moments
+from mri_pipelines.diffusion.models.misfit.noise_floor import judge_noise_bias
 from mri_pipelines.diffusion.models.misfit.options import (
     MicroMomentOptions,
     MisfitOdfOptions,
@@ -25,6 +26,7 @@ from mri_pipelines.interfaces.specs import MaskedInputSpec, map_file, option_tra
 from mri_pipelines.io.acquisition.gradient_axes import odf_fields, require_native_odf
 from mri_pipelines.io.acquisition.xps import read_xps
 from mri_pipelines.options import describe
+from mri_pipelines.tissue import sampled
 
 
 class _MisfitInputSpec(DwiInputSpec):
@@ -66,6 +68,8 @@ class Misfit(DiffusionInterface):
         with blame(self.inputs.in_file):
             fit = diffusion.misfit(signal, xps, options, threads=self.inputs.num_threads)
         options = self._record(fit.options or options)
+        if not self._is_chunk:
+            judge_noise_bias(signal[sampled(len(signal))], xps, options)
         fields: dict[str, Any] = {"ShellBValues": fit.shell_b, "ShellSizes": fit.shell_sizes}
         fields["Used"] = {
             "ShellBValues": fit.shell_b.round().astype(int),

@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 
 from mri_pipelines import diffusion
 from mri_pipelines.diffusion.checks.axes import judge_axes
-from mri_pipelines.diffusion.checks.sample import is_bright
 from mri_pipelines.diffusion.models.tensor.options import DtiOptions
 from mri_pipelines.diffusion.models.tensor.volumes import tensor_volumes
 from mri_pipelines.diffusion.scheme import checked_scheme
@@ -19,6 +18,7 @@ from mri_pipelines.interfaces.diffusion.base import DiffusionInterface, DwiInput
 from mri_pipelines.interfaces.specs import map_file, option_trait, status_file
 from mri_pipelines.io.acquisition.gradient_axes import orientation_fields, rotation_to
 from mri_pipelines.io.images.grid import Grid
+from mri_pipelines.tissue import is_tissue
 from mri_pipelines.voxels import Status
 
 
@@ -87,4 +87,4 @@ class DTI(DiffusionInterface):
 
 def judge_axes_on(grid: Grid, fa: NDArray[Any], direction: NDArray[Any], b0_signal: NDArray[Any]) -> None:
     """Check the gradient table's axes by maps on ``grid``. ``b0_signal`` is 0 wherever no tensor was fitted."""
-    judge_axes(fa, direction, is_bright(b0_signal), grid.voxel_sizes * rotation_to("ijk", grid).diagonal())
+    judge_axes(fa, direction, is_tissue(b0_signal), grid.voxel_sizes * rotation_to("ijk", grid).diagonal())

@@ -1,5 +1,6 @@
 """Choosing the components of spectra, and mapping them."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -23,11 +24,11 @@ from mri_pipelines.io.results.spectra import (
     write_components,
 )
 from mri_pipelines.spectrum.axes import Axis
-from mri_pipelines.spectrum.checks.fit import check_coverage
+from mri_pipelines.spectrum.checks.fit import judge_coverage
 from mri_pipelines.spectrum.components.maps import named_ranges, sum_points
 from mri_pipelines.spectrum.components.peaks import peak_masks
 from mri_pipelines.spectrum.options import ComponentOptions
-from mri_pipelines.spectrum.preparation import is_tissue
+from mri_pipelines.tissue import SHOWN, is_tissue
 
 COMPONENTS_NAME = "desc-components_spectrum.mat"
 
@@ -51,9 +52,28 @@ class _ChoosingInterface(Interface):
         return read_components(self.inputs.components_file, axes)
 
     def _peaks(self, mean: NDArray[Any]) -> Components:
-        dictionary = read_spect_infofile(self.inputs.dictionary_file)[0] if self._given("dictionary_file") else None
-        masks = peak_masks(mean, dictionary, count=self._given("n_components"))
+        masks = peak_masks(mean, self._dictionary(), count=self._given("n_components"))
         return {f"peak{number}": mask for number, mask in enumerate(masks, 1)}
+
+    def _dictionary(self) -> NDArray[np.float64] | None:
+        return read_spect_infofile(self.inputs.dictionary_file)[0] if self._given("dictionary_file") else None
+
+    def _mean_of_tissue(self, images: Sequence[Image], masks: Sequence[NDArray[np.bool_]]) -> NDArray[np.float64]:
+        """Return the mean spectrum without the air, whose noise floor would add peaks and move those of the tissue."""
+        shape, dictionary = spectral_shape(recorded_axes(images[0])), self._dictionary()
+        # Noise can give large amplitudes where the dictionary has hardly any signal.
+        signals = np.ones(shape) if dictionary is None else np.abs(dictionary).max(axis=0)
+        if signals.size != math.prod(shape):
+            raise InputError(f"{self.inputs.dictionary_file} has other axes than {images[0].path}. Give the fit's own.")
+        brightness = [np.zeros(mask.shape, order="F") for mask in masks]
+        for image, mask, total in zip(images, masks, brightness, strict=True):
+            for volume, signal in zip(image.volumes(), signals.ravel(), strict=True):
+                total += signal * volume
+            total[~mask] = 0
+        tissue = is_tissue(np.concatenate([total.ravel("F") for total in brightness]), SHOWN)
+        parts = np.split(tissue, np.cumsum([mask.size for mask in masks[:-1]], dtype=int))
+        chosen = (part.reshape(mask.shape, order="F") for part, mask in zip(parts, masks, strict=True))
+        return mean_spectrum(images, chosen).reshape(shape)
 
 
 class _ChooseComponentsInputSpec(_ChoiceInputSpec):
@@ -74,7 +94,7 @@ class ChooseComponents(_ChoosingInterface):
     def _run(self) -> None:
         images = [self._open(path) for path in self.inputs.in_files]
         axes = recorded_axes(images[0])
-        mean = mean_spectrum(images, (read_mask(None, image.grid) for image in images)).reshape(spectral_shape(axes))
+        mean = self._mean_of_tissue(images, [read_mask(None, image.grid) for image in images])
         if not mean.any():
             raise InputError("No voxel holds a signal that the dictionary can explain. Check the scan and its mask.")
         inherited = len(self._warnings)
@@ -113,12 +133,12 @@ class ComponentMaps(_ChoosingInterface, VoxelInterface):
         image = self._open(self.inputs.in_file)
         axes, mask = recorded_axes(image), read_mask(self._given("mask_file"), image.grid)
         components = self._stated_components(axes)
-        components = components or self._peaks(mean_spectrum([image], [mask]).reshape(spectral_shape(axes)))
+        components = components or self._peaks(self._mean_of_tissue([image], [mask]))
         self._grid, self._positions = image.grid, positions_of(mask)
         points = (volume.ravel("F")[self._positions] for volume in image.volumes())
         maps = sum_points(points, np.array(list(components.values())), len(self._positions))
-        if not self._is_chunk:
-            _judge_coverage(image, mask, components)
+        if not self._is_chunk and (mean := self._mean_of_tissue([image], [mask])).any():
+            judge_coverage(mean, np.array(list(components.values())), are_peaks=are_peaks(components))
 
         self._results = {"sums": [], "fractions": [], "names": list(components)}
         for place, (name, region) in enumerate(components.items()):
@@ -135,19 +155,6 @@ class ComponentMaps(_ChoosingInterface, VoxelInterface):
                     Used=used_values(axes, Extent=_extent(region, axes)),
                 )
                 self._results[f"{kind}s"].append(path)
-
-
-def _judge_coverage(spectra: Image, mask: NDArray[np.bool_], components: Components) -> None:
-    """Judge what the components leave out in the voxels that are not air."""
-    totals = np.zeros(mask.shape, order="F")
-    for volume in spectra.volumes():
-        totals += volume
-    tissue = mask & (totals > 0)
-    tissue[tissue] = is_tissue(totals[tissue])
-    if tissue.any():
-        masks = np.array(list(components.values()))
-        mean = mean_spectrum([spectra], [tissue]).reshape(masks.shape[1:])
-        check_coverage(mean, masks, are_peaks=are_peaks(components))
 
 
 def _extent(region: NDArray[np.bool_], axes: Sequence[Axis]) -> dict[str, list[float]]:

@@ -19,14 +19,15 @@ from mri_pipelines.io.images.base import positions_of
 from mri_pipelines.io.images.nifti import write_volumes
 from mri_pipelines.io.images.reading import read_mask
 from mri_pipelines.io.images.series import Series
-from mri_pipelines.spectrum.checks.acquisition import check_acquisition, check_directions
-from mri_pipelines.spectrum.checks.volumes import check_volumes
+from mri_pipelines.spectrum.checks.acquisition import judge_acquisition, judge_directions
+from mri_pipelines.spectrum.checks.volumes import judge_volumes
 from mri_pipelines.spectrum.default_axes import quantities_of
 from mri_pipelines.spectrum.encodings import varies
-from mri_pipelines.spectrum.inversion import check_inversion, lacks_signs, stated_efficiency
+from mri_pipelines.spectrum.inversion import judge_inversion, lacks_signs, stated_efficiency
 from mri_pipelines.spectrum.options import MeasurementOptions
 from mri_pipelines.spectrum.preparation import direction_groups, is_directional
 from mri_pipelines.spectrum.signals import has_inversion
+from mri_pipelines.tissue import sampled
 from mri_pipelines.xps import Xps
 from mri_pipelines.xps.powder import average_volumes
 
@@ -114,11 +115,11 @@ class Measurements(Interface):
         positions = positions_of(read_mask(self._given("mask_file"), series.grid))
         rows, sample = _averages_and_sample(series, positions, groups.group)
 
-        check_acquisition(groups.xps, quantities_of(groups.xps, options.axis))
+        judge_acquisition(groups.xps, quantities_of(groups.xps, options.axis))
         if "pa_w" not in xps:
             directional = is_directional(xps, options.b_tolerance)
-            check_directions(xps, groups.group, directional, has_shape=has_shape)
-            check_volumes(sample, xps, groups.group, directional)
+            judge_directions(xps, groups.group, directional, has_shape=has_shape)
+            judge_volumes(sample, xps, groups.group, directional)
         restores = options.polarity == "restore" or (options.polarity == "auto" and lacks_signs(rows, groups.xps))
         with blame(self.inputs.in_files[0]):
             rows, averaged = self._with_inversion(rows, groups.xps, options, restores=restores)
@@ -139,9 +140,9 @@ class Measurements(Interface):
         self, rows: NDArray[Any], xps: Xps, options: MeasurementOptions, *, restores: bool
     ) -> tuple[NDArray[Any], Xps]:
         """Return the (voxels, measurements) with their signs, and their xps with the efficiency of its inversion."""
-        efficiency, sampled = stated_efficiency(xps, options), _sampled(len(rows))
+        efficiency, some = stated_efficiency(xps, options), sampled(len(rows), SAMPLED_VOXELS)
         if efficiency is None and varies(xps, "ti"):
-            efficiency = spectrum.estimate_inversion_efficiency(rows[sampled], xps, magnitudes=restores)
+            efficiency = spectrum.estimate_inversion_efficiency(rows[some], xps, magnitudes=restores)
             if efficiency < 1:
                 warn(
                     f"The efficiency of the inversion was estimated as {efficiency:g}. Water whose T1 is too short "
@@ -155,7 +156,7 @@ class Measurements(Interface):
             if options.polarity == "auto":
                 warn("The inversion recoveries were taken as magnitudes, and their signs were restored.")
         if efficiency is not None and varies(xps, "ti"):
-            check_inversion(rows[sampled], xps, efficiency)
+            judge_inversion(rows[some], xps, efficiency)
         return rows, xps
 
 
@@ -163,19 +164,14 @@ def _averages_and_sample(
     series: Series, positions: NDArray[np.intp], group: NDArray[np.intp]
 ) -> tuple[NDArray[Any], NDArray[np.float64]]:
     """Read a scan once, for the (voxels, groups) averages at ``positions`` and a (voxels, volumes) sample of them."""
-    sampled = _sampled(len(positions))
-    sample = np.empty((len(sampled), series.n_volumes), order="F")
+    some = sampled(len(positions), SAMPLED_VOXELS)
+    sample = np.empty((len(some), series.n_volumes), order="F")
 
     def volumes() -> Iterator[NDArray[Any]]:
         for place, volume in series.indexed_volumes():
             values = volume.ravel("F")[positions]
-            sample[:, place] = values[sampled]
+            sample[:, place] = values[some]
             yield values
 
     averages = average_volumes(volumes(), group[np.argsort(series.picks)], "arithmetic")
     return np.array(averages, series.dtype).T, sample
-
-
-def _sampled(voxels: int) -> NDArray[np.intp]:
-    """Choose voxels at random, the same in every run. A stride could fall in step with the image's rows."""
-    return np.sort(np.random.default_rng(0).choice(voxels, min(voxels, SAMPLED_VOXELS), replace=False))

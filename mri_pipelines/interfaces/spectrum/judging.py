@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from mri_pipelines.io.images.base import Image, positions_of
 from mri_pipelines.spectrum.axes import Axis
-from mri_pipelines.spectrum.checks.fit import RESIDUALS, check_axis_ends, check_misfit
-from mri_pipelines.spectrum.preparation import is_tissue
+from mri_pipelines.spectrum.checks.fit import RESIDUALS, judge_axis_ends, judge_misfit
+from mri_pipelines.tissue import is_tissue
 from mri_pipelines.voxels import Status
 
 
@@ -45,9 +45,9 @@ def judge_fit(
     fitted = np.tensordot(dictionary, mean, mean.ndim) + (mean_of(maps["offset"]) if "offset" in maps else 0)
     residuals = maps["residual"].ravel("F")[tissue]
     removed = float(np.median(np.nan_to_num(maps["noise"].ravel("F")[tissue]))) if "noise" in maps else 0.0
-    check_misfit(measured, fitted, residuals, weights, removed_noise=removed)
+    judge_misfit(measured, fitted, residuals, weights, removed_noise=removed)
     RESIDUALS.judge(np.median(residuals / brightest[is_bright]))
     if not mean.any():
         return None
-    check_axis_ends(mean, axes, dictionary)
+    judge_axis_ends(mean, axes, dictionary)
     return mean

@@ -12,7 +12,7 @@ from mri_pipelines.io.images.chunks import ChunkedImage
 from mri_pipelines.io.images.reading import open_image
 from mri_pipelines.io.mat.files import read_mat
 from mri_pipelines.io.results.spectra import are_peaks, read_components, read_traces
-from mri_pipelines.spectrum.checks.fit import check_coverage
+from mri_pipelines.spectrum.checks.fit import judge_coverage
 from mri_pipelines.spectrum.options import SpectrumOptions
 from mri_pipelines.spectrum.solvers.slices import checked_weights
 
@@ -69,5 +69,5 @@ class SpectrumReport(ReportInterface):
         weights = checked_weights(results.measurements.metadata.get("Weights"), len(dictionary))
         mean = judge_fit(results.measurements, results.spectra, dictionary, axes, maps, weights)
         if mean is not None:
-            check_coverage(mean, np.array(list(results.components.values())), are_peaks=are_peaks(results.components))
+            judge_coverage(mean, np.array(list(results.components.values())), are_peaks=are_peaks(results.components))
         return spectrum_report(results)

@@ -7,26 +7,19 @@ from mri_pipelines.reports import citations
 from mri_pipelines.reports.diffusion.models.base import ModelReport, Step
 from mri_pipelines.reports.diffusion.results import DiffusionResults
 
-_DENOISING = (
-    Step("The images were denoised by MP-PCA [#] in overlapping patches,", citations.MPPCA),
-    Step("with the noise estimator of Cordero-Grande et al. [#].", citations.MPPCA_ESTIMATOR),
-)
-
 
 def methods(results: DiffusionResults, parts: Sequence[ModelReport]) -> tuple[str, list[str]]:
     """Return the paragraph, and the references that it cites by number."""
-    steps = [*_DENOISING] if results.settings.get("denoise") else []
-    if results.settings.get("degibbs"):
-        steps.append(Step("Gibbs ringing was removed by local subvoxel shifts [#].", citations.GIBBS))
-    steps += [step for part in parts for step in part.methods()]
+    steps = [step for part in parts for step in part.methods()]
     if (time := diffusion_time(parts)) is not None:
         text = f"Moments follow dMRI-Lab's definitions [#], at a diffusion time of {1000 * time:.4g} ms."
         steps.append(Step(text, citations.DMRI_LAB))
-    references = list(dict.fromkeys(step.reference for step in steps))
+    preprocessing, cited = citations.preprocessing_methods(results.settings, 0)
+    references = list(dict.fromkeys([*cited, *(step.reference for step in steps)]))
     b = results.scheme.b
     sentences = [
         f"{len(b)} diffusion-weighted volumes, at b up to {b.max():.0f} s/mm², were analysed with mri-pipelines "
-        f"{__version__}.",
+        f"{__version__}.{preprocessing}",
         *(text.replace("[#]", f"[{references.index(reference) + 1}]") for text, reference in steps),
     ]
     return " ".join(sentences), references

@@ -53,7 +53,7 @@ def _limits(moment: NDArray[Any], results: DiffusionResults) -> tuple[float, flo
 
 def _acquisition(results: DiffusionResults) -> Section:
     scheme, b = results.scheme, b_values(results.xps, "The report")
-    shapes = group_shapes(scheme)
+    shapes = group_shapes(scheme.b_delta)
     caption = "Each volume's b, and the directions on an equal-area map of the hemisphere, which they should cover."
     if (scheme.b_delta < 0).any():
         caption += " The direction of a planar encoding is its normal."

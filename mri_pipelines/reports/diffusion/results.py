@@ -13,15 +13,22 @@ from mri_pipelines.diffusion.scheme import checked_scheme
 from mri_pipelines.io.images.chunks import ChunkedImage
 from mri_pipelines.reports.mosaic import Mosaic
 from mri_pipelines.reports.page import Picture
-from mri_pipelines.voxels import Status, brighter_values
+from mri_pipelines.tissue import SHOWN, is_tissue
+from mri_pipelines.voxels import Status
 from mri_pipelines.xps import Xps
 
 
 class DiffusionResults:
     """A scan (``dwi``) and its results, named as ``hydi_rtop``, with how they were made. Maps are read when drawn."""
 
-    def __init__(self, images: Mapping[str, ChunkedImage], xps: Xps, settings: Mapping[str, Any]) -> None:
-        self.images, self.xps, self.settings = images, xps, settings
+    def __init__(
+        self,
+        images: Mapping[str, ChunkedImage],
+        xps: Xps,
+        settings: Mapping[str, Any],
+        noise: NDArray[Any] | None = None,
+    ) -> None:
+        self.images, self.xps, self.settings, self._noise = images, xps, settings, noise
         self.options = ShellOptions.from_settings(settings)
         self.scheme = checked_scheme(xps, self.options, "The report", any_shape=True)
         self.fitted = self.volume("dti_status") == Status.FITTED
@@ -38,6 +45,13 @@ class DiffusionResults:
         """The tensor's FA, (x, y, z), and 0 outside the tissue."""
         return np.where(self.tissue, self.volume("dti_fa"), 0)
 
+    @property
+    def removed_noise(self) -> float | None:
+        """The median over the tissue of the map of ``noise`` before denoising, if the scan was denoised."""
+        if self._noise is None or not (levels := self._noise[self.tissue & (self._noise > 0)]).size:
+            return None
+        return float(np.median(levels))
+
     def picture(self, values: NDArray[Any], label: str, caption: str, **style: Any) -> Picture:
         """Draw a map, in the ``style`` that `Mosaic.draw` takes."""
         return Picture.of(self.mosaic.draw(values, label, **style), caption, wide=style.get("wide", False))
@@ -47,4 +61,4 @@ class DiffusionResults:
         if not (self.images["dwi"].layout.labels.all() and self.scheme.b0_volumes):
             return np.asarray(self.fitted)
         unweighted = np.where(self.fitted, self.volume("dwi", self.scheme.b0_volumes[0][0]), 0)
-        return np.asarray(unweighted > 0.15 * np.median(brighter_values(unweighted).clip(min=0)))
+        return is_tissue(unweighted, SHOWN)

@@ -23,7 +23,8 @@ from mri_pipelines.reports.spectrum.figures import (
 )
 from mri_pipelines.spectrum.axes import Axis
 from mri_pipelines.spectrum.options import SpectrumOptions
-from mri_pipelines.voxels import Status, brighter_values
+from mri_pipelines.tissue import SHOWN, is_tissue
+from mri_pipelines.voxels import Status
 
 _MOST_MAPS, _MOST_MAIN_MAPS = 12, 5
 _SOLVERS = {
@@ -164,7 +165,7 @@ def _tissue(results: SpectrumResults, solved: NDArray[np.bool_]) -> NDArray[np.b
     largest = np.zeros(solved.shape, np.float32)
     for volume in results.measurements.volumes():
         np.maximum(largest, np.abs(volume), out=largest, where=solved)
-    return np.asarray(largest > 0.1 * np.percentile(brighter_values(largest), 90))
+    return is_tissue(largest, SHOWN)
 
 
 def _component_table(results: SpectrumResults) -> Table:

@@ -66,9 +66,9 @@ _USED_VALUES = {
 }
 
 
-def check_acquisition(xps: Xps, names: Sequence[str]) -> None:
+def judge_acquisition(xps: Xps, names: Sequence[str]) -> None:
     """Judge the measurements of a spectrum whose axes are the quantities ``names``."""
-    _check_units(xps)
+    _judge_units(xps)
     counts = {name: _settings_of(xps, name) for name in names if name != "shape"}
     if counts:
         name = min(counts, key=lambda name: counts[name])
@@ -89,7 +89,7 @@ def _settings_of(xps: Xps, name: str) -> int:
     return max(counts)
 
 
-def _check_units(xps: Xps) -> None:
+def _judge_units(xps: Xps) -> None:
     faults = []
     for field, (least, most, unit, in_si) in _USED_VALUES.items():
         values = xps.get(field, np.zeros(1))
@@ -107,7 +107,7 @@ def _shape_contrast(xps: Xps) -> float:
     return float((np.minimum.outer(b, b) ** 2 * np.subtract.outer(squares, squares)).max(initial=0))
 
 
-def check_directions(xps: Xps, group: NDArray[np.intp], directional: NDArray[np.bool_], *, has_shape: bool) -> None:
+def judge_directions(xps: Xps, group: NDArray[np.intp], directional: NDArray[np.bool_], *, has_shape: bool) -> None:
     """Judge the shells of a scan before averaging. ``group`` is each volume's measurement, or −1."""
     if has_shape and directional.any():  # averages are then weighted, and the outer shells decide the shapes
         directional = directional & (xps.b > _OUTER_SHELLS * xps.b[directional].max())

@@ -22,16 +22,16 @@ CONVERGENCE = Check(
 )
 MISFIT = Check(
     name="spectrum-misfit",
-    measure="the most by which the mean fit misses a measurement, beside the largest signal,",
+    measure="the largest error of the mean fit, relative to the largest signal,",
     limit=0.02,
     unit="%",
-    cause="Noise averages out of the mean, so the dictionary does not describe the scan, or not its noise floor.",
+    cause="Noise averages out of the mean, so the dictionary does not describe the scan, or the noise floor shows.",
     remedy="Check the order and values of the encodings, that all series share one gain, and that the axes are wide "
     "enough.",
 )
 RESIDUALS = Check(
     name="spectrum-residuals",
-    measure="the median residual, beside the voxel's largest signal,",
+    measure="the median residual, relative to the voxel's largest signal,",
     limit=0.15,
     unit="%",
     cause="The scan is too noisy for a spectrum, or its volumes are not aligned or not in the order of their tables.",
@@ -63,7 +63,7 @@ _EVEN_SHARES = 3  # on a coarse axis, an end must also hold this many times its 
 _UNDECAYED = 0.25
 
 
-def check_misfit(
+def judge_misfit(
     measured: NDArray[Any],
     fitted: NDArray[Any],
     residuals: NDArray[Any],
@@ -88,7 +88,7 @@ def check_misfit(
     replace(MISFIT, limit=float(limits[worst])).judge(misfit[worst] / largest, f"That is measurement {worst + 1}.")
 
 
-def check_axis_ends(mean: NDArray[Any], axes: Sequence[Axis], dictionary: NDArray[Any]) -> None:
+def judge_axis_ends(mean: NDArray[Any], axes: Sequence[Axis], dictionary: NDArray[Any]) -> None:
     """Judge whether a mean spectrum piles up at an end of an axis that could be wider."""
     found, has_shape = [], size_and_shape(axes) is not None
     for place, axis in enumerate(axes):
@@ -119,7 +119,7 @@ def _is_natural_end(axis: Axis, end: int, signals: NDArray[Any], *, has_shape: b
     return bool(rise / (value / axis.samples[-2] - 1) < _UNDECAYED)
 
 
-def check_coverage(mean: NDArray[Any], masks: NDArray[np.bool_], *, are_peaks: bool) -> None:
+def judge_coverage(mean: NDArray[Any], masks: NDArray[np.bool_], *, are_peaks: bool) -> None:
     """Judge what (components, *axes) masks leave out of a mean spectrum.
 
     Components that the user chose may be meant to leave some out, so they get only a warning; a single one gets none.

@@ -33,7 +33,7 @@ _LEAST_DIRECTIONS = 15
 _STANDS_OUT = 7
 
 
-def check_volumes(
+def judge_volumes(
     sample: NDArray[np.float64], xps: Xps, group: NDArray[np.intp], directional: NDArray[np.bool_]
 ) -> None:
     """Judge (voxels, volumes) from a scan before averaging. ``group`` is each volume's measurement, or −1."""

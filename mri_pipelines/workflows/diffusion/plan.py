@@ -9,7 +9,7 @@ from mri_pipelines.io.images.series import Series
 from mri_pipelines.io.results.derivatives import Destination
 from mri_pipelines.options import Settings, check_settings
 from mri_pipelines.workflows.diffusion.options import DIFFUSION_OPTIONS, DiffusionWorkflowOptions
-from mri_pipelines.workflows.diffusion.selection import chosen_models, moments_by_model
+from mri_pipelines.workflows.diffusion.selection import chosen_models, moments_by_model, with_b0_threshold
 from mri_pipelines.workflows.diffusion.workflow import init_diffusion_wf
 from mri_pipelines.workflows.plan import Plan, measure_scan, record, set_inputs
 from mri_pipelines.workflows.preprocessing import check_preprocessing
@@ -27,6 +27,7 @@ def plan_diffusion(
         series = Series([open_image(path) for path in scan.images])
         xps = read_scan_xps(scan, GradientOptions.from_settings(settings), needs_gradients=True)
         with blame(scan.images[0]):
+            options = with_b0_threshold(xps, options)
             moments_by_model(chosen_models(xps, options), options)
             scheme = checked_scheme(xps, options, "The tensor", any_shape=True)
             if options.is_attenuation:

@@ -1,11 +1,25 @@
 """Which diffusion models to fit, and which moments each gives, decided before any image is read."""
 
+from mri_pipelines.diffusion.encoding import has_two_shapes
 from mri_pipelines.diffusion.moment_types import INDICES, Moment, parse_moment
+from mri_pipelines.diffusion.scheme import at_most, stand_in_threshold
 from mri_pipelines.errors import InputError, warn
+from mri_pipelines.options import settings_of
 from mri_pipelines.workflows.diffusion.models import MODELS
 from mri_pipelines.workflows.diffusion.models.base import Model
 from mri_pipelines.workflows.diffusion.options import DiffusionWorkflowOptions
 from mri_pipelines.xps import Xps
+from mri_pipelines.xps.options import B0_THRESHOLD
+
+
+def with_b0_threshold(xps: Xps, options: DiffusionWorkflowOptions) -> DiffusionWorkflowOptions:
+    """Let the default threshold give way for a b-tensor scan without b = 0 volumes: many start at 100 s/mm²."""
+    if options.b0_threshold != B0_THRESHOLD or options.is_attenuation or not has_two_shapes(xps):
+        return options
+    if at_most(xps.bvals, B0_THRESHOLD).any() or (threshold := stand_in_threshold(xps.bvals)) is None:
+        return options
+    warn(f"There is no b = 0 volume, so those up to b = {threshold:g} s/mm² stand in for them, each at its own b.")
+    return options.from_settings(settings_of(options) | {"b0_threshold": threshold})
 
 
 def chosen_models(xps: Xps | None, options: DiffusionWorkflowOptions) -> list[Model]:

@@ -94,6 +94,8 @@ def init_diffusion_wf(
                 saved[field] = _converted_odf(fits, field, source) if output == "odf" else source
 
     report = _connect_report(fits, models)
+    if "noise" in on_grid:
+        workflow.connect(*on_grid["noise"], report, "noise_file")
     merge = connect_merge(workflow, split, saved, resources)
     connect_outputs(workflow, {field: (merge, field) for field in saved} | on_grid | {"report": (report, "out_file")})
     if destination is not None:

@@ -98,7 +98,7 @@ def init_spectrum_wf(
     slabs, map_bytes = ["in_file", "mask_file"], 32 * spectrum_size.components + 40
     fit_bytes = spectrum_size.solver_bytes + slab_bytes
     fit = resources.fit(Spectrum.from_options(spectrum), "spectrum", slabs, voxel_bytes=0, extra_bytes=fit_bytes)
-    choose = resources.node(ChooseComponents.from_options(components), "choose_components", grid_bytes=20, light=True)
+    choose = resources.node(ChooseComponents.from_options(components), "choose_components", grid_bytes=60, light=True)
     if options.component_masks:
         choose.inputs.components_file = str(Path(options.component_masks).absolute())
     maps = resources.fit(ComponentMaps(), "component_maps", slabs, voxel_bytes=map_bytes)

@@ -9,7 +9,7 @@ from mri_pipelines import InputError, diffusion
 from mri_pipelines.io.acquisition.gradients import write_gradients
 from mri_pipelines.workflows import init_diffusion_wf
 from mri_pipelines.workflows.diffusion.options import DiffusionWorkflowOptions
-from mri_pipelines.workflows.diffusion.selection import chosen_models
+from mri_pipelines.workflows.diffusion.selection import chosen_models, with_b0_threshold
 from tests.btensors import protocol, series
 from tests.scans import load, run, save
 
@@ -48,6 +48,20 @@ def sidecar(folder, model, parameter):
 def test_which_models_run(xps, settings, expected):
     names = {model.name for model in chosen_models(xps, DiffusionWorkflowOptions(**settings))}
     assert names & {"qti", "gamma", "amura"} == expected
+
+
+def test_the_lowest_shell_of_a_btensor_scan_stands_in_for_b0_volumes():
+    options, volumes = DiffusionWorkflowOptions(), {100: 6, 1000: 12, 2000: 20}
+    with pytest.warns(UserWarning, match="up to b = 100 s/mm² stand in"):
+        assert with_b0_threshold(protocol(1, 0, volumes=volumes), options).b0_threshold == 100
+    for xps in (protocol(1, 0), protocol(1, volumes=volumes), protocol(1, 0, volumes={700: 12, 2000: 20})):
+        assert with_b0_threshold(xps, options) is options
+
+
+@pytest.mark.parametrize(("lowest", "remedy"), [(80, "by `b0_threshold=80`"), (1000, "Give the series that holds")])
+def test_only_a_low_shell_is_offered_for_b0_volumes(lowest, remedy):
+    with pytest.raises(InputError, match=remedy):
+        chosen_models(series(1, {lowest: 6, 2000: 20}), DiffusionWorkflowOptions())
 
 
 def test_linear_encoding_has_only_the_maps_that_it_determines():

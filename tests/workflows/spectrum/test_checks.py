@@ -138,3 +138,11 @@ def test_shapes_at_several_echo_times_give_anisotropy_and_t2_together(tmp_path):
     assert [path.split("param-")[-1].split("_")[0] for path in maps.means] == ["meanD", "meanShape", "meanT2"]
     np.testing.assert_allclose(nb.load(maps.ufa).get_fdata(), true_maps(WHITE_MATTER)["ufa"], atol=0.03)
     np.testing.assert_allclose(nb.load(maps.means[2]).get_fdata(), 70, rtol=0.06)
+
+
+def test_air_does_not_shape_the_components(tmp_path):
+    xps = Xps(b=1e6 * np.tile([0, 300, 800, 1500, 2500], 4), te=np.repeat([0.06, 0.08, 0.11, 0.15], 5))
+    signal = 0.7 * np.exp(-xps.b * 0.6e-9 - xps.te / 0.07) + 0.3 * np.exp(-xps.b * 2.5e-9 - xps.te / 0.4)
+    scan = magnitudes(np.pad(np.tile(signal, (6, 6, 1, 1)), [(0, 18), (0, 18), (0, 0), (0, 0)]), 80)
+    in_air, alone = (fit(tmp_path, each, xps, axis=["D:12", "T2:12"])[2] for each in (scan, scan[:6, :6]))
+    assert len(in_air) == len(alone)

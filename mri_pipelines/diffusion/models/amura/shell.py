@@ -36,8 +36,9 @@ def chosen_shell(xps: Xps, options: AmuraOptions) -> Scheme:
         )
     if wanted is None and len(shells) > 1:
         warn(
-            f"AMURA uses one shell, and took that at b = {shell.b:.0f} s/mm² from {describe_shells(shells)}. "
+            f"AMURA uses one shell, that at b = {shell.b:.0f} s/mm² (all volumes: {describe_shells(shells)}). "
             "Its measures depend on b: to choose another, set `amura_shell`."
         )
-    arrays: dict[str, Any] = {name: value for name, value in vars(scheme).items() if isinstance(value, np.ndarray)}
-    return dataclasses.replace(scheme, **{name: value[shell.members] for name, value in arrays.items()})
+    fields = {field.name: getattr(scheme, field.name) for field in dataclasses.fields(scheme)}
+    own: dict[str, Any] = {name: each[shell.members] for name, each in fields.items() if isinstance(each, np.ndarray)}
+    return dataclasses.replace(scheme, **own)

@@ -9,7 +9,9 @@ from numpy.typing import NDArray
 
 from mri_pipelines.checks import LEAST_VOXELS, Check
 from mri_pipelines.diffusion.encoding import Encoding
-from mri_pipelines.voxels import brighter_values
+from mri_pipelines.diffusion.scheme import HIGHEST_STAND_IN_B, at_most
+from mri_pipelines.diffusion.shells import group_shells
+from mri_pipelines.tissue import is_tissue, sampled
 
 RISING = Check(
     name="qti-rising-signal",
@@ -29,32 +31,31 @@ GAINS = Check(
 # A difference counts only by as much as it exceeds this many of its standard errors.
 _STANDARD_ERRORS = 2.0
 _MOST_COMPARED = 100_000  # voxels
+_SAME_LOW_B = 10.0  # s/mm², over which the signal changes by under 1%
 
 
 def gain_difference(volumes: Iterable[NDArray[Any]], encoding: Encoding) -> float:
     """Return by what share the series' gains differ, from all the scan's ``volumes``; NaN if that cannot be told.
 
-    It compares the series' b = 0 volumes by their median ratio over the brighter voxels.
+    It compares the series' least weighted volumes by their median ratio over the tissue.
     """
     if not encoding.series.any():
         return math.nan
     sums: dict[int, Any] = {}
-    for volume, series, is_weighted in zip(volumes, encoding.series.tolist(), encoding.is_weighted, strict=True):
-        if is_weighted:
+    references = _references(encoding)
+    for volume, series, is_reference in zip(volumes, encoding.series.tolist(), references, strict=True):
+        if not is_reference:
             continue
         if not sums:
             compared = np.flatnonzero(volume > 0)
-            compared = compared[:: 1 + len(compared) // _MOST_COMPARED]
+            compared = compared[sampled(len(compared), _MOST_COMPARED)]
         sums[series] = sums.get(series, 0.0) + np.ravel(volume)[compared].astype(float)
     if len(sums) < 2:
         return math.nan
-    counts = np.bincount(encoding.series[~encoding.is_weighted])
+    counts = np.bincount(encoding.series[references])
     means = np.stack([total / counts[series] for series, total in sums.items()])
     logs = np.log(means[:, ((means > 0) & np.isfinite(means)).all(axis=0)])
-    if not logs.size:
-        return math.nan
-    brightness = np.exp(logs.mean(axis=0))
-    logs = logs[:, brightness >= brighter_values(brightness).min()]
+    logs = logs[:, is_tissue(np.exp(logs.mean(axis=0)))]
     if logs.shape[1] < LEAST_VOXELS:
         return math.nan
     gains = np.median(logs - logs.mean(axis=0), axis=1)
@@ -62,3 +63,12 @@ def gain_difference(volumes: Iterable[NDArray[Any]], encoding: Encoding) -> floa
     # 1.86 takes a median absolute deviation to the standard error of a median, for normal noise.
     error = 1.86 * np.median(np.abs(ratios - np.median(ratios))) / math.sqrt(len(ratios))
     return math.expm1(max(float(np.median(ratios) - _STANDARD_ERRORS * error), 0.0))
+
+
+def _references(encoding: Encoding) -> NDArray[np.bool_]:
+    """Mark the b = 0 volumes; or, if some series has none, a shell that all have and that is too low to show shapes."""
+    choices = [~encoding.is_weighted]
+    if (low := np.flatnonzero(encoding.is_weighted & at_most(encoding.b, HIGHEST_STAND_IN_B))).size:
+        shells = group_shells(encoding.b[low], _SAME_LOW_B)
+        choices += [np.isin(np.arange(len(encoding.b)), low[shell.members]) for shell in shells]
+    return max(choices, key=lambda chosen: len(np.unique(encoding.series[chosen])))

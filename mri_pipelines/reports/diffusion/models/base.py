@@ -46,6 +46,9 @@ class ModelReport(ABC):
     def methods(self) -> list[Step]:
         """Return the model's sentences for a paper."""
 
+    def judge(self) -> None:  # noqa: B027 (most models have none)
+        """Make those of the model's checks that need the whole scan."""
+
     def main_maps(self) -> list[MainMap]:
         """Return the maps for the top of the page, the most important first. An RTOP follows by itself."""
         return []

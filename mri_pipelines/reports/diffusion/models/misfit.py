@@ -5,9 +5,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mri_pipelines.diffusion.models.misfit.noise_floor import judge_noise_bias
+from mri_pipelines.diffusion.models.misfit.options import MisfitOptions
+from mri_pipelines.io.images.voxel_values import values_at
 from mri_pipelines.reports import citations
 from mri_pipelines.reports.diffusion.models.base import Glyphs, ModelReport, Step
 from mri_pipelines.reports.page import Section, summary_table
+from mri_pipelines.tissue import sampled_voxels
+
+_SAMPLED_VOXELS = 2000
 
 
 class MisfitReport(ModelReport):
@@ -27,6 +33,12 @@ class MisfitReport(ModelReport):
             f"order {settings['sh_order']} and a Laplace–Beltrami weight of {settings['odf_smoothing']:g}."
         )
         return [Step(text, citations.MISFIT)]
+
+    def judge(self) -> None:
+        """Estimate what the noise floor does to RTOP."""
+        results = self.results
+        signal = values_at(results.images["dwi"], sampled_voxels(results.tissue, _SAMPLED_VOXELS))
+        judge_noise_bias(signal, results.xps, MisfitOptions.from_settings(results.settings), results.removed_noise)
 
     def sections(self) -> list[Section]:
         """Draw the two diffusivities, and free water if it was fitted."""

@@ -155,7 +155,7 @@ def test_threads_and_chunks_change_no_bit(directions):
 def test_one_shell_of_several_is_used_alone():
     xps = series(1, {0: 1, 1000: 20, 2000: 40, 3000: 30}, mde_delta1=0.015, mde_capital_delta1=0.045)
     signals = gaussians(xps)[0] ** 2 / 1000 + gaussians(xps)[0] / 2
-    with pytest.warns(UserWarning, match="took that at b = 2000.*`amura_shell`"):
+    with pytest.warns(UserWarning, match="that at b = 2000.*`amura_shell`"):
         assert diffusion.amura(signals, xps).b == 2000
     kept = xps.bvals < 1500
     signals[:, ~kept] = np.nan

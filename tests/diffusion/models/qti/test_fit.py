@@ -167,6 +167,17 @@ def test_series_of_unlike_gain_are_noticed_and_can_be_fitted():
     np.testing.assert_allclose(second.ufa, first.ufa, atol=0.02)
 
 
+@pytest.mark.filterwarnings("ignore:Series 2 has no b = 0")
+@pytest.mark.parametrize("series_without", [(2,), (1, 2)])
+def test_unlike_gains_are_noticed_without_b0_volumes(series_without):
+    scan = diffusion.btensor_phantom((10, 10, 1))
+    kept = (scan.xps.b > 0) | ~np.isin(scan.xps.s_ind, series_without)
+    dwi, xps = scan.dwi[..., kept], scan.xps.subsample(kept)
+    diffusion.qti(dwi, xps)
+    with pytest.warns(UserWarning, match="qti-series-gains"):
+        diffusion.qti(dwi * np.where(xps.s_ind == 2, 1.06, 1), xps)
+
+
 def test_a_decay_too_deep_for_the_expansion_is_noticed():
     xps = series(1, {0: 2, 1000: 20, 3000: 20, 10000: 40})
     signal = np.exp(-np.outer(xps.bvals, [0.1e-3, 1.2e-3])) @ [0.3, 0.7]
