@@ -39,7 +39,7 @@ class TissueSample:
         self.voxels = bright_voxels(inside, lambda voxels: np.fmax.reduce(read_echoes(voxels), axis=1))
         self.echoes = np.array(read_echoes(self.voxels), np.float64, order="C")
         self.given_angles = np.array(read_angles(self.voxels), np.float64) if read_angles else None
-        self._noise = None if noise is None else self.values_of(noise).astype(np.float64)
+        self.noise = None if noise is None else self.values_of(noise).astype(np.float64)
 
     def values_of(self, volume: NDArray[Any]) -> NDArray[Any]:
         """Return the sample's values of a map on the scan's grid."""
@@ -53,7 +53,7 @@ class TissueSample:
     @cached_property
     def fit(self) -> UnregularisedFit:
         """The sample's fit."""
-        return self._fit(self.echoes, self.given_angles, self._noise)
+        return self._fit(self.echoes, self.given_angles, self.noise)
 
     @cached_property
     def main_t2(self) -> Floats:

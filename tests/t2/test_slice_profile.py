@@ -13,7 +13,8 @@ from mri_pipelines.t2.checks import sample_of_scan
 from mri_pipelines.t2.slice_profile.checks import judge_ideal_pulses
 from mri_pipelines.t2.slice_profile.estimate import draw_sample
 from mri_pipelines.t2.slice_profile.study import profile_notice
-from tests.t2.selective_scans import HAMMING, WIDE_WINDOW, fraction_of, selective_scan, waveform_options
+from tests.t2.isochromats import simulate
+from tests.t2.selective_scans import HAMMING, PULSES, WIDE_WINDOW, fraction_of, selective_scan, waveform_options
 
 pytestmark = pytest.mark.filterwarnings("ignore::mri_pipelines.errors.CheckWarning")
 OPTIONS = t2.T2MapOptions(te=0.01, reg="chi2")
@@ -51,8 +52,16 @@ def test_ideal_pulses_are_found_and_pass_the_check_that_a_profile_fails():
     assert estimate.ideal_fits and estimate.apply(OPTIONS) == OPTIONS
     for signal, fails in ((head.signal, False), (selective_scan(HAMMING, count=40, snr=100).signal, True)):
         with collect_verdicts() as verdicts:
-            judge_ideal_pulses(draw_sample(sample_of_scan(signal, OPTIONS, None, None)))
+            judge_ideal_pulses(draw_sample(sample_of_scan(signal, OPTIONS, None, None), for_check=True))
         assert [verdict.failed for verdict in verdicts] == [fails]
+
+
+def test_a_bath_of_water_does_not_outvote_the_tissue():
+    tissue = selective_scan(HAMMING, count=40).signal
+    water = 1000 * simulate(*PULSES[HAMMING], [180] * 32, 1.0, 0.01, [2.5], t1=3.0).real.T
+    bath = water + np.random.default_rng(0).normal(0, 2, (600, 32))
+    alone, bathed = estimated(tissue), estimated(np.concatenate([tissue, bath]))
+    assert (bathed.time_bandwidth, bathed.refocusing_width) == (alone.time_bandwidth, alone.refocusing_width)
 
 
 def test_too_little_and_stated_pulses_are_refused():

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from nipype.interfaces.base import File, TraitedSpec, traits
+from numpy.typing import NDArray
 
 from mri_pipelines.errors import InputError, warn
 from mri_pipelines.interfaces.base import Interface
@@ -58,7 +59,7 @@ class SliceProfile(Interface):
 
         options, record = self._options(T2MapOptions), {}
         refuse_stated_pulses(options)
-        sample = draw_sample(self._tissue(options))
+        sample = draw_sample(self._tissue(options), for_check=self.inputs.only_check)
         if self.inputs.only_check:
             if sample:
                 judge_ideal_pulses(sample)
@@ -98,12 +99,17 @@ class SliceProfile(Interface):
         else:
             scan = ChunkedImage(Layout.load(self.inputs.layout_file), self.inputs.chunk_files)
             inside = scan.layout.labels > 0
-        angles, fixed = None, fixed_angle(options)
-        if self._given("b1_file"):
-            b1 = self._open(self.inputs.b1_file)
-            if not b1.grid.matches(scan.grid):
-                raise InputError(f"{b1.path} has {b1.grid}, but the scan has {scan.grid}. They must match.")
-            angles = next(b1.volumes())
-        elif fixed is not None:
+        angles, fixed = self._map("b1_file", scan), fixed_angle(options)
+        if angles is None and fixed is not None:
             angles = np.broadcast_to(fixed, inside.shape)
-        return TissueSample(inside, partial(values_at, scan), None if angles is None else angles.__getitem__, options)
+        read_angles = None if angles is None else angles.__getitem__
+        return TissueSample(inside, partial(values_at, scan), read_angles, options, self._map("noise_file", scan))
+
+    def _map(self, name: str, scan: Image) -> NDArray[Any] | None:
+        """Return the (x, y, z) values of an input, if it is given."""
+        if not self._given(name):
+            return None
+        image = self._open(self._given(name))
+        if not image.grid.matches(scan.grid):
+            raise InputError(f"{image.path} has {image.grid}, but the scan has {scan.grid}. They must match.")
+        return next(image.volumes())

@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike, NDArray
 from mri_pipelines.errors import InputError, warn
 from mri_pipelines.kernels.runtime.jit import Floats
 from mri_pipelines.t2.checks import ECHO_COUNT, sample_of_scan
-from mri_pipelines.t2.decays import usable_voxels
 from mri_pipelines.t2.echo_model.options import EchoTrainOptions
 from mri_pipelines.t2.methods.distribution.fitter import DistributionFitter
 from mri_pipelines.t2.methods.distribution.options import T2MapOptions, T2PartOptions
@@ -19,13 +18,14 @@ from mri_pipelines.t2.methods.single_t2.fit import SingleT2Fitter
 from mri_pipelines.t2.methods.single_t2.options import SingleT2Options
 from mri_pipelines.t2.sample import TissueSample
 from mri_pipelines.t2.slice_profile.misfit import IDEAL, Profile, Sample
-from mri_pipelines.t2.slice_profile.search import Search
+from mri_pipelines.t2.slice_profile.search import WIDTHS, Search
 from mri_pipelines.voxels import single_threaded_blas
 
 _Train = TypeVar("_Train", bound=EchoTrainOptions)
 
 _TRIED, _KEPT_SHARE = 320, 0.8
 _LEAST_VOXELS, _LEAST_ECHOES = 4, 6
+_FLUID_T2, _LEAST_SOLID = 0.3, 16  # seconds; and the voxels of shorter T2 that suffice to leave fluid out
 _MOST_ECHOES = 128  # later ones say little of the pulses, and the cost of a profile grows with their cube
 TOO_LITTLE = f"A slice profile cannot be estimated from fewer than {_LEAST_ECHOES} echoes or {_LEAST_VOXELS} voxels."
 _PILOTS = (IDEAL, Profile(4.0, 1.0), Profile(4.0, 1.41), Profile(4.0, 2.0))
@@ -90,6 +90,7 @@ def estimate_profile(
     parts: T2PartOptions = T2PartOptions(),
     *,
     b1: ArrayLike | None = None,
+    noise: ArrayLike | None = None,
     mask: ArrayLike | None = None,
 ) -> ProfileEstimate:
     """Estimate the slice profile of a 2D scan from about 250 of its bright voxels, and warn of how uncertain it is.
@@ -105,6 +106,9 @@ def estimate_profile(
         The acquisition, with no pulses stated. The fit and its windows only serve to tell how far the fraction moves.
     b1
         (...) refocusing angles in degrees, in place of the search.
+    noise
+        (...) the noise's standard deviation in the signal's units, for a denoised scan, whose residuals no longer show
+        it.
     mask
         (...) the voxels to choose from; by default all.
 
@@ -119,7 +123,7 @@ def estimate_profile(
         If the pulses are stated already, or there are fewer than 6 echoes or 4 usable voxels.
     """
     refuse_stated_pulses(options)
-    sample = draw_sample(sample_of_scan(signal, options, b1, mask))
+    sample = draw_sample(sample_of_scan(signal, options, b1, mask, noise))
     if sample is None:
         raise InputError(f"{TOO_LITTLE} State the pulses by `time_bandwidth` and `refocusing_width`.")
     return estimate_from(sample, options, parts, "myelin")
@@ -133,16 +137,25 @@ def refuse_stated_pulses(train: EchoTrainOptions) -> None:
         raise InputError("Single spin echoes decay alike under any pulses, so there is no slice profile to estimate.")
 
 
-def draw_sample(tissue: TissueSample) -> Sample | None:
-    """Return some of a scan's bright voxels, less those that fit worst; None if there is too little to go by."""
+def draw_sample(tissue: TissueSample, *, for_check: bool = False) -> Sample | None:
+    """Return some of a scan's bright voxels, less those that fit worst; None if there is too little to go by.
+
+    In a short train they are taken to hold one pool, unless they are only ``for_check`` of ideal pulses: several pools
+    must not pass for a slice profile, nor hide one.
+    """
     echoes, known, train = tissue.echoes[:, :_MOST_ECHOES], tissue.given_angles, tissue.train
-    usable = np.flatnonzero(usable_voxels(echoes, known, max(train.threshold, 0.0)))
-    usable = usable[echoes[usable].sum(axis=1) > 0]
-    if len(usable) < _LEAST_VOXELS or echoes.shape[1] < _LEAST_ECHOES:
+    if len(echoes) < _LEAST_VOXELS or echoes.shape[1] < _LEAST_ECHOES:
         return None
+    # Fluid flows, and its T1 and T2 lie far beyond those assumed. A phantom's bath would outvote all else.
+    usable, is_solid = tissue.fit.voxels, tissue.main_t2 < _FLUID_T2
+    usable = usable[is_solid] if is_solid.sum() >= _LEAST_SOLID else usable
+    usable = usable[echoes[usable].sum(axis=1) > 0]
+    if len(usable) < _LEAST_VOXELS:
+        return None
+    has_one_pool = echoes.shape[1] < ECHO_COUNT.limit and not for_check
 
     def sample_of(voxels: NDArray[Any], lowest: float, variance: float) -> Sample:
-        return Sample(echoes[voxels], None if known is None else known[voxels], train, lowest, variance)
+        return Sample(echoes[voxels], None if known is None else known[voxels], train, lowest, variance, has_one_pool)
 
     # Flow, motion and clipping leave misfits that would outweigh all the rest.
     tried = usable[np.linspace(0, len(usable) - 1, min(len(usable), _TRIED)).astype(int)]
@@ -153,6 +166,8 @@ def draw_sample(tissue: TissueSample) -> Sample | None:
     angles = pilot.angles[pilot.trial(IDEAL).nodes[kept]]
     lowest = max(np.minimum(angles, 360 - angles).min() - _ANGLE_MARGIN, train.min_flip_angle)
     variance = float(np.median(misfits)) / (echoes.shape[1] - _PARAMETERS)
+    if tissue.noise is not None:
+        variance = max(variance, np.median(np.nan_to_num(tissue.noise[tried] / echoes[tried].max(axis=1))) ** 2)
     return sample_of(tried[kept], lowest, max(variance, _LEAST_VARIANCE))
 
 
@@ -207,6 +222,11 @@ def _describe(estimate: ProfileEstimate, pool: str | None) -> str:
     found = "ideal pulses fit it as well as any (`slice_profile=ideal`)"
     if estimate.time_bandwidth is not None:
         found = f"`time_bandwidth={estimate.time_bandwidth:g}` `refocusing_width={estimate.refocusing_width:g}`"
+    if estimate.refocusing_width == WIDTHS[0]:
+        found = (
+            "it lies at the limit of the search, with a refocused slice only half as thick as the excited one, so "
+            "something else may be wrong with the echoes or the stated angles"
+        )
     changes = ["a single T2 by {} to {}%".format(*_outwards(estimate.t2_shift))]
     if pool:
         least, most = _outwards(estimate.fraction_shift)
@@ -220,4 +240,5 @@ def _describe(estimate: ProfileEstimate, pool: str | None) -> str:
 
 def _outwards(shifts: tuple[float, float]) -> tuple[str, str]:
     """Return a range in hundredths, rounded outwards to a half."""
-    return f"-{abs(math.floor(200 * shifts[0])) / 2:g}", f"+{abs(math.ceil(200 * shifts[1])) / 2:g}"
+    least, most = math.floor(200 * shifts[0]) / 2, math.ceil(200 * shifts[1]) / 2
+    return f"{least:g}", f"{most:+g}" if most else "0"

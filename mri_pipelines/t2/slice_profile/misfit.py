@@ -13,17 +13,17 @@ from mri_pipelines.kernels.linalg.rows import STRIP, form_gram
 from mri_pipelines.kernels.runtime.jit import Floats, Integers
 from mri_pipelines.kernels.runtime.simd import padded
 from mri_pipelines.kernels.t2.misfits import tabulate_misfits
-from mri_pipelines.t2.checks import ECHO_COUNT
 from mri_pipelines.t2.echo_model.basis import signed_basis
 from mri_pipelines.t2.echo_model.dense_curves import dense_curves
 from mri_pipelines.t2.echo_model.options import HIGHEST_ANGLE, EchoTrainOptions
 
 _Train = TypeVar("_Train", bound=EchoTrainOptions)
 
-# The bins are the same for every user's grid, so that the estimate is a fact of the scan alone.
-_T2_TIMES = np.geomspace(0.01, 2.0, 40)
+# The bins are the same for every user's grid, so that the estimate is a fact of the scan alone. The last stands for
+# water that does not decay at all.
+_T2_TIMES = np.append(np.geomspace(0.01, 2.0, 40)[:-1], 100.0)
 _SHORT_BIN, _FIRST_LONG_BIN = 5, 11  # 20 ms, and the first beyond 40 ms
-_SINGLE_LOG_T2 = np.linspace(np.log(0.005), np.log(3.0), 161)
+_SINGLE_LOG_T2 = np.linspace(np.log(0.005), np.log(10.0), 191)
 _SEARCH_STEP, _MAP_STEP = 4.0, 2.0  # degrees
 _GROUPS, _LEAST_GROUP = 4, 4
 
@@ -53,16 +53,23 @@ class Trial(NamedTuple):
 class Sample:
     """(voxels, echoes) of a scan, with their angles if those are ``known``; otherwise they are at least ``lowest``.
 
-    ``variance`` is that of the noise, for a largest echo of 1.
+    ``variance`` is that of the noise, for a largest echo of 1. Each voxel is fitted with a distribution, unless it
+    ``has_one_pool``.
     """
 
     def __init__(
-        self, echoes: Floats, known: Floats | None, train: EchoTrainOptions, lowest: float, variance: float
+        self,
+        echoes: Floats,
+        known: Floats | None,
+        train: EchoTrainOptions,
+        lowest: float,
+        variance: float,
+        has_one_pool: bool,
     ) -> None:
         self.echoes, self.known, self.variance, self._train = echoes, known, variance, train
+        self.has_one_pool = has_one_pool
         decays = echoes / echoes.max(axis=1, keepdims=True)
         count, self._n_echoes = decays.shape
-        self.has_one_pool = self._n_echoes < ECHO_COUNT.limit
         self._padded = aligned_zeros(count, padded(self._n_echoes, STRIP))
         self._padded[:, : self._n_echoes] = decays
         if known is None:

@@ -3,11 +3,13 @@
 A profile acts on the echoes in two ways: it lowers the first one, and it makes the later ones alternate. A short T2
 undoes the first effect, so the least misfit rests mostly on the second. But much that the model leaves out (side
 lobes, off-resonance, a spread of B1 or T1 within a voxel) damps the alternation, as a wider refocusing pulse would.
-The least misfit therefore errs towards wide pulses, under which myelin water is lost, and two things follow.
+The least misfit therefore errs towards wide pulses, under which myelin water is lost, and three things follow.
 
 - Every profile whose misfit exceeds the least by no more than the model's own fault and the noise can explain
   *fits about as well*.
 - As far as that fault allows, the pulses are narrowed while some tissue would need a negative amount of short-T2 water.
+- If all tissue has a short pool to spare, nothing stops that error, so the narrowest pulses are taken that only chance
+  tells from the best.
 
 In a short train a short T2 undoes both effects, so there each voxel is taken to hold one pool.
 """
@@ -27,6 +29,7 @@ _USUAL_WIDTH = 35  # the place of 1.41
 #: The least fault that is believed of the model, as a sum of squares for a largest echo of 1.
 _LEAST_FAULT = 0.002**2
 _STANDARD_ERRORS = 2.0
+_WORTH_EXPLAINING = 0.25
 
 
 class Search:
@@ -45,12 +48,17 @@ class Search:
         return self.excess(profile) <= self.tolerance
 
     def choose(self) -> Profile:
-        """Return the estimate. Ideal pulses, the simplest, get the benefit of the doubt that noise leaves."""
-        if self.excess(IDEAL) <= _LEAST_FAULT:
+        """Return the estimate. Ideal pulses, the simplest, stand unless a profile explains much of their fault."""
+        if self.excess(IDEAL) <= _LEAST_FAULT + _WORTH_EXPLAINING * self._sample.shared_misfit(IDEAL):
             return IDEAL
         product, start = next(pair for pair in self._least_places.items() if self.excess(_sincs(*pair)) <= 0)
         if self._sample.has_one_pool:
             return _sincs(product, start)
+        narrowest, widest = (
+            _last_that_holds(lambda place: self.excess(_sincs(product, place)) <= 0, start, way) for way in (-1, 1)
+        )
+        if not self._sample.lacks_early_signal(_sincs(product, widest)):
+            return _sincs(product, narrowest)
         allowed = self._sample.misfit(self.best) + self._fault
 
         def is_worth_reaching(place: int) -> bool:
