@@ -59,6 +59,12 @@ def costs() -> list[Cost]:
     rows += [Cost(f"T2 lcurve, {n_t2} bins", cost(signal, n_t2=n_t2)) for n_t2 in (60, 120)]
     for n_echoes, te in ((32, 0.01), (48, 0.008)):
         rows.append(Cost(f"T2 lcurve, phantom of {n_echoes} echoes", cost(_simulated(n_echoes, te), te=te)))
+    signal, sincs = _simulated(32, 0.01), {"time_bandwidth": 4.0, "refocusing_width": 1.2}
+    for rule in ("lcurve", "chi2"):
+        ideal, shaped = (cost(signal, te=0.01, reg=rule, **pulses) for pulses in ({}, sincs))
+        rows.append(Cost(f"T2 {rule} under a slice profile, 32 echoes", shaped, 2 * ideal, note="twice ideal pulses'"))
+    single = functools.partial(t2.single_t2, signal, t2.SingleT2Options(te=0.01, **sincs))
+    rows.append(Cost("single T2 under a slice profile, with its table", yards(single, per=len(signal), rounds=4)))
     return rows
 
 

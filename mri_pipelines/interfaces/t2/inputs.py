@@ -1,6 +1,6 @@
 """Making a multi-echo scan and its B1 map ready for the fit."""
 
-from nipype.interfaces.base import File, TraitedSpec, traits
+from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
 
 from mri_pipelines.interfaces.base import Interface
 from mri_pipelines.interfaces.chunks import SplitVoxels, SplitVoxelsInputSpec
@@ -13,7 +13,8 @@ from mri_pipelines.t2.echo_model.options import EchoTrainOptions
 
 
 class _SplitEchoesInputSpec(SplitVoxelsInputSpec):
-    te = traits.Float(desc="the spacing of the echoes (s), to hold against the files unless volumes picks the echoes")
+    source_files = InputMultiObject(File(exists=True), desc="the scan as given, if in_files have been denoised")
+    te = traits.Float(desc="the spacing of the echoes (s), to hold against what those files state")
     dropped_echoes = option_trait(EchoTrainOptions, "dropped_echoes")
     spin_echo_times = option_trait(EchoTrainOptions, "spin_echo_times")
 
@@ -23,10 +24,14 @@ class SplitEchoes(SplitVoxels):
 
     input_spec = _SplitEchoesInputSpec
 
+    @property
+    def _sources(self) -> list[str]:
+        return list(self._given("source_files") or self.inputs.in_files)
+
     def _run(self) -> None:
-        if self._given("te") and not self._given("volumes"):
+        if self._given("te"):
             require_echo_train(
-                self.inputs.in_files,
+                self._sources,
                 te=self.inputs.te,
                 dropped_echoes=self.inputs.dropped_echoes,
                 single_times=self.inputs.spin_echo_times,
@@ -34,7 +39,7 @@ class SplitEchoes(SplitVoxels):
         super()._run()
 
     def _judge(self, scan: ChunkedImage) -> None:
-        check_decay(scan.sample(4096), self.inputs.in_files[0])
+        check_decay(scan.sample(4096), self._sources[0])
 
 
 class _FlipAngleMapInputSpec(InputSpec):

@@ -69,7 +69,7 @@ def report_part(scan: FittedScan, images: Images) -> ReportPart:
         methods,
         main_maps,
         details=[
-            Section("T2 distribution", items=[_mean_distribution(scan, distribution, windows), *pictures]),
+            Section("T2 distribution", items=[_mean_distribution(scan, distribution, windows), *pictures], folded=True),
             *pulse_sections(options, scan.estimate),
             Section("Quality of the fit", items=quality, folded=True),
         ],

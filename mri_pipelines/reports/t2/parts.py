@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from mri_pipelines.io.images.chunks import ChunkedImage
 from mri_pipelines.io.images.voxel_values import values_at
 from mri_pipelines.options import Settings
+from mri_pipelines.reports.citations import preprocessing_methods
 from mri_pipelines.reports.mosaic import Mosaic
 from mri_pipelines.reports.overview import MainMap, overview
 from mri_pipelines.reports.page import Report, Section
@@ -110,5 +111,6 @@ def t2_report(scan: FittedScan, parts: Sequence[ReportPart]) -> Report:
     if scan.echoes.n_volumes < ECHO_COUNT.limit:  # the page must not lead with a fraction that cannot be trusted
         maps.sort(key=lambda main: "myelin" in main.label)
     title = "Luminal water imaging" if scan.is_prostate else "Myelin water imaging"
-    methods = " ".join(part.methods for part in parts)
-    return Report(title, sections, methods, references, overview=overview(scan.mosaic, maps))
+    steps, cited = preprocessing_methods(scan.settings, len(references))
+    methods = " ".join(part.methods for part in parts) + steps
+    return Report(title, sections, methods, [*references, *cited], overview=overview(scan.mosaic, maps))

@@ -6,19 +6,21 @@ from typing import Literal
 from mri_pipelines.options import OptionGroup, option
 from mri_pipelines.t2.echo_model.options import EchoTrainOptions
 from mri_pipelines.t2.echo_model.pulse_options import PulseOptions
-from mri_pipelines.workflows.options import MaskOptions
+from mri_pipelines.workflows.options import PreprocessingOptions
 from mri_pipelines.workflows.t2.methods import METHODS
 from mri_pipelines.workflows.t2.scan_options import T2ScanOptions
 
 
 @dataclass(frozen=True, kw_only=True)
-class T2WorkflowOptions(MaskOptions):
+class T2WorkflowOptions(PreprocessingOptions):
     """What the T2 workflow reads and writes.
 
     Parameters
     ----------
     auto_mask, resample_mask
         Make a mask from the scan; or resample a given one that lies on another grid in the same space.
+    denoise, degibbs
+        First remove noise by MP-PCA, whose map of the noise then serves the fits; or Gibbs ringing.
     echo_times
         Each echo's time in seconds, in the order given, in place of the times that the files state.
     b1_unit

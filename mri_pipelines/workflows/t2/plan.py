@@ -16,6 +16,7 @@ from mri_pipelines.t2.echo_model.options import LEAST_ECHOES, EchoTrainOptions, 
 from mri_pipelines.t2.methods.distribution.options import T2MapOptions
 from mri_pipelines.workflows.nodes import Resources
 from mri_pipelines.workflows.plan import Plan, measure_scan, record, set_inputs
+from mri_pipelines.workflows.preprocessing import check_preprocessing
 from mri_pipelines.workflows.t2.methods import METHODS
 from mri_pipelines.workflows.t2.options import T2_OPTIONS, T2WorkflowOptions
 from mri_pipelines.workflows.t2.presets import with_preset
@@ -34,6 +35,7 @@ def plan_t2(scan: Scan, settings: Settings, destination: Destination, *, chunks:
         facts |= pulses
         chosen = _chosen_methods(settings | facts, given, train)
         _check_b1(scan, train.series.grid, EchoTrainOptions.from_settings(settings | facts), options)
+        check_preprocessing(train.series, options)
         size = measure_scan(train.series, scan.mask, options, mask_volume=0)
     destination = record(destination, scan.files, notes)
     if settings.get("te") is None:

@@ -13,6 +13,7 @@ from mri_pipelines.interfaces.t2.slice_profile import SliceProfile
 from mri_pipelines.options import Options
 from mri_pipelines.t2.echo_model.options import EchoTrainOptions
 from mri_pipelines.workflows.nodes import Resources, Source, connect_mask, outputs_of
+from mri_pipelines.workflows.preprocessing import Prepared, connect_preprocessing
 from mri_pipelines.workflows.t2.options import T2WorkflowOptions
 
 _Options = TypeVar("_Options", bound=Options)
@@ -55,17 +56,24 @@ class Wiring:
         volumes: Sequence[int] | None,
     ) -> None:
         self.workflow, self.resources, self.size, self.options = workflow, resources, resources.size, options
-        self._chosen, self._picks = chosen, {"volumes": list(volumes)} if volumes else {}
+        self._chosen = chosen
         fields = ["in_files", "mask_file", "b1_file"]
         self._inputnode = Node(IdentityInterface(fields, mandatory_inputs=False), name="inputnode")
         #: ``made_masks`` holds the mask if it is made here, and so is a result to write.
         self._mask, self.made_masks = connect_mask(
             workflow, self._inputnode, options, resources, volumes=(volumes or [0])[:1]
         )
+        given = Prepared((self._inputnode, "in_files"), volumes)
+        prepared = connect_preprocessing(workflow, given, self._mask, options, resources, suffix="T2fit")
+        self._scan, self._picks = prepared.scan, {"volumes": list(prepared.volumes)} if prepared.volumes else {}
         train = self.options_of(EchoTrainOptions)
-        split = resources.reader(SplitEchoes.from_options(train, chunks=resources.chunks, **self._picks), "split")
+        interface = SplitEchoes.from_options(None if volumes else train, chunks=resources.chunks, **self._picks)
+        split = resources.reader(interface, "split")
+        workflow.connect(self._inputnode, "in_files", split, "source_files")
         #: Images on the scan's grid that every fit takes beside the echoes, by the name of its input.
         self.maps: dict[str, Source] = {"b1_file": (self._connect_angles(split), "out_file")} if options.b1_unit else {}
+        if prepared.noise:
+            self.maps["noise_file"] = prepared.noise
         #: Even shares of the masked voxels, for fits of one voxel at a time.
         self.voxels = self._connect_chunks(split, "merge", whole_slices=False)
         #: Estimates the slice profile, or checks that none is needed.
@@ -112,7 +120,7 @@ class Wiring:
         return fit
 
     def _connect_chunks(self, split: Node, merge_name: str, *, whole_slices: bool) -> Chunks:
-        self.workflow.connect(self._inputnode, "in_files", split, "in_files")
+        self.workflow.connect(*self._scan, split, "in_files")
         self.workflow.connect(*self._mask, split, "mask_file")
         maps = {name: self.resources.split(f"{split.name}_{name.removesuffix('_file')}") for name in self.maps}
         for name, splitter in maps.items():
@@ -135,8 +143,8 @@ class Wiring:
         interface = SliceProfile.from_options(*used, only_check=choice == "auto")
         profile = self.resources.node(interface, "slice_profile", grid_bytes=30, extra_bytes=_PROFILE_BYTES)
         self.workflow.connect([(split, profile, [("out_files", "chunk_files"), ("layout_file", "layout_file")])])
-        if "b1_file" in self.maps:
-            self.workflow.connect(*self.maps["b1_file"], profile, "b1_file")
+        for name, source in self.maps.items():
+            self.workflow.connect(*source, profile, name)
         return profile
 
     def _connect_angles(self, split: Node) -> Node:

@@ -77,7 +77,7 @@ def init_t2_wf(
     nipype.Workflow
         Its ``inputnode`` takes ``in_files`` (one 4D image, or the echoes in order), perhaps a ``mask_file``, and a
         ``b1_file`` if ``options.b1_unit`` is set. Its ``outputnode`` has the outputs of the interfaces on the scan's
-        grid, and the ``report``.
+        grid, the ``noise`` if ``options.denoise``, and the ``report``.
     """
     further = {"posterior": posterior, "spatial": spatial, "single_t2": single_t2, "luminal": luminal}
     chosen: dict[str, list[Options]] = {"distribution": [t2map, t2part]}
@@ -113,6 +113,9 @@ def wire_methods(
         merge = connect_merge(wiring.workflow, chunks.split, sources, resources, chunks.merge_name)
         outputs |= {field: (merge, field) for field in sources}
         files.append((merge, "out_files"))
+    if noise := wiring.maps.get("noise_file"):
+        outputs["noise"] = noise
+        files.append(noise)
     connect_outputs(wiring.workflow, outputs | {"report": (report, "out_file")})
     if destination is not None:
         switches = {method.name: method.name in chosen for method in METHODS if method.switch}

@@ -6,6 +6,7 @@ import pytest
 from mri_pipelines import t2
 from mri_pipelines.errors import CheckWarning, InputError
 from mri_pipelines.interfaces import SpatialT2Map, T2Map, T2Posterior
+from mri_pipelines.preprocessing.denoising import denoise
 from mri_pipelines.workflows import init_t2_wf
 from tests.scans import assert_same_maps, load, run, save, save_echoes
 
@@ -154,3 +155,22 @@ def test_the_workflow_refuses_files_in_a_shells_order(tmp_path):
     split.inputs.in_files = list(map(str, paths))
     with pytest.raises(InputError, match="the echoes are volumes 11, "):
         split.run(cwd=str(tmp_path))
+
+
+def test_a_denoised_scan_is_fitted_with_its_noise_map_and_stays_sound(tmp_path, capsys):
+    head = t2.phantom((16, 18, 3), n_echoes=32, te=0.01, snr=100)
+    scan, mask = save(tmp_path / "scan.nii", head.signal), save(tmp_path / "mask.nii", head.mask)
+    words = ("--te", 0.01, "--denoise", "--posterior", "--spatial", "--rician", "--chunks", 2, *QUICK)
+    assert run("t2", scan, "-m", mask, "-o", tmp_path / "out", *words) == 0
+    assert not capsys.readouterr().err and "Veraart" in (tmp_path / "out/scan_desc-t2_report.html").read_text()
+    denoised, levels = denoise(head.signal, mask=head.mask)
+    white, options = head.tissues == 3, t2.PosteriorOptions(te=0.01)
+    plain, fit = (
+        t2.posterior(head.signal, options, mask=white),
+        t2.posterior(denoised, options, noise=levels, mask=white),
+    )
+    np.testing.assert_allclose(load(tmp_path, "*posterior_MWFmap.nii.gz")[white], 100 * fit.mean[white], atol=1e-3)
+    assert np.median(fit.noise_level[white]) == pytest.approx(head.noise_level, rel=0.15)
+    truth = head.myelin_fraction[white]
+    assert np.abs(fit.mean[white] - truth).mean() < 0.7 * np.abs(plain.mean[white] - truth).mean()
+    assert np.mean((fit.lower[white] <= truth) & (truth <= fit.upper[white])) > 0.88
