@@ -1,4 +1,4 @@
-"""Diffusion models and their moments: the tensor, the HYDI-DSI propagator and the MiSFIT convolution model.
+"""Diffusion models and their moments: the tensor, HYDI-DSI, MiSFIT, AMURA, QTI and the gamma fit.
 
 Results are in millimetres and seconds, and directions are in the frame of the gradient table.
 """
