@@ -24,7 +24,7 @@ def lowest() -> list[str]:
 def pins() -> list[str]:
     """Return each installed package at its version."""
     installed = {re.sub(r"[_.]", "-", each.name.lower()): each.version for each in importlib.metadata.distributions()}
-    names = sorted(installed.keys() - {"mri-pipelines", "pip"})
+    names = sorted(installed.keys() - {"mri-pipelines", "pip", "antspyx"})
     lines = (f"{name}=={installed[name]}{NOT_AN_INTEL_MAC * (name in UNPINNED_ON_INTEL_MACS)}" for name in names)
     return [HEADER, *lines]
 

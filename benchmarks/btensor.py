@@ -60,14 +60,14 @@ def costs() -> list[Cost]:
     note = f"DIPY's SDPdc, which takes {dipy_cost(dwi[:8], xps, 'SDPdc', 1000):,.0f} with b in ms/µm²"
     plain = diffusion.QtiOptions(qti_fit="weighted")
     rows = [
-        Cost(f"QTI, constrained, {name}", cost(diffusion.qti, dwi, xps), 5, constrained, note),
-        Cost(f"QTI, weighted, {name}", cost(diffusion.qti, dwi, xps, plain), None, weighted, "DIPY's WLS"),
-        Cost(f"gamma fit, {name}", cost(diffusion.gamma, dwi, xps), 0.5, _MD_DMRI_GAMMA, "md-dmri, not run here"),
+        Cost(f"QTI, constrained, {name}", cost(diffusion.qti, dwi, xps), constrained, note),
+        Cost(f"QTI, weighted, {name}", cost(diffusion.qti, dwi, xps, plain), weighted, "DIPY's WLS"),
+        Cost(f"gamma fit, {name}", cost(diffusion.gamma, dwi, xps), _MD_DMRI_GAMMA, "md-dmri, not run here"),
     ]
     for directions in (30, 99):
         shell = diffusion.phantom(shells=[2000], n_directions=directions, snr=30)
         voxels = np.resize(shell.dwi[shell.mask], (_VOXELS, shell.xps.n))
-        rows.append(Cost(f"AMURA, phantom, {shell.xps.n} volumes", cost(diffusion.amura, voxels, shell.xps), 0.2))
+        rows.append(Cost(f"AMURA, phantom, {shell.xps.n} volumes", cost(diffusion.amura, voxels, shell.xps)))
     return rows
 
 

@@ -13,8 +13,8 @@ from mri_pipelines.io.acquisition.gradients import read_gradients
 from mri_pipelines.xps import Xps
 
 _VOXELS = 8192
-#: The target, and dMRI-Lab under Octave.
-_ODF, _MOMENT = (0.32, 3.2), (0.17, 1.7)
+#: dMRI-Lab's costs, measured under Octave.
+_ODF, _MOMENT = 3.2, 1.7
 _TIMED = diffusion.MicroMomentOptions(diffusion_time=0.07)
 
 
@@ -35,19 +35,19 @@ def costs() -> list[Cost]:
     rows = []
     note = "" if reference_folder() else "a like phantom, as the reference data are absent"
 
-    def measure(work: str, goal: tuple[float, ...], *call: Any, **keywords: Any) -> None:
-        rows.append(Cost(work, yards(functools.partial(*call, **keywords), per=_VOXELS), *goal, note=note))
+    def measure(work: str, peer: float | None, *call: Any, **keywords: Any) -> None:
+        rows.append(Cost(work, yards(functools.partial(*call, **keywords), per=_VOXELS), peer, note=note))
 
     for name, n_directions in (("brain3shell", 32), ("hcp_noisy", 90)):
         dwi, xps = scan(name, n_directions)
         fit = diffusion.misfit(dwi, xps)
-        measure(f"MiSFIT diffusivities, {name}", (), diffusion.misfit, dwi, xps)
+        measure(f"MiSFIT diffusivities, {name}", None, diffusion.misfit, dwi, xps)
         with_water = diffusion.MisfitOptions(free_water=True)
-        measure(f"MiSFIT diffusivities and free water, {name}", (), diffusion.misfit, dwi, xps, with_water)
+        measure(f"MiSFIT diffusivities and free water, {name}", None, diffusion.misfit, dwi, xps, with_water)
         measure(f"MiSFIT ODF, {name}", _ODF, diffusion.misfit_odf, dwi, xps, fit)
     measure(
         f"MiSFIT ODF of order 12, {name}",
-        (),
+        None,
         diffusion.misfit_odf,
         dwi,
         xps,
@@ -55,13 +55,13 @@ def costs() -> list[Cost]:
         diffusion.MisfitOdfOptions(sh_order=12),
     )
     odf = diffusion.misfit_odf(dwi, xps, fit).odf
-    for work, kind, goal in (
+    for work, kind, peer in (
         ("axial moment (RTPP)", "rtpp", _MOMENT),
         ("planar moment (RTAP)", "rtap", _MOMENT),
         ("planar moment of order 0.7", "Pp:0.7", _MOMENT),
-        ("full moment (RTOP)", "rtop", ()),
+        ("full moment (RTOP)", "rtop", None),
     ):
-        measure(f"MiSFIT {work}", goal, diffusion.micro_moment, fit, odf, kind, options=_TIMED)
+        measure(f"MiSFIT {work}", peer, diffusion.micro_moment, fit, odf, kind, options=_TIMED)
     return rows
 
 

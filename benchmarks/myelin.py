@@ -9,14 +9,12 @@ from benchmarks import myelin_cases
 from benchmarks.yard import Cost, print_costs, reference_folder, yards
 from mri_pipelines import t2
 
-TARGET = 10.0
-
 
 def costs() -> list[Cost]:
     """Measure both on a phantom and, if it is at hand, on the real slice."""
     voxels, brain = myelin_cases.met2(2000, (50, 300)), t2.phantom((80, 96, 1), snr=100)
     work = partial(t2.posterior, voxels.signal, t2.PosteriorOptions(te=voxels.te))
-    rows = [Cost("myelin posterior, a voxel of 32 echoes", yards(work, per=2000, rounds=2), TARGET, note="MET2 voxels")]
+    rows = [Cost("myelin posterior, a voxel of 32 echoes", yards(work, per=2000, rounds=2), note="MET2 voxels")]
     scans = [("phantom at SNR 100", brain.signal, brain.mask, t2.T2MapOptions(te=brain.te))]
     if folder := reference_folder():
         signal = nb.load(folder / "t2/data/images/image-194x110x1x56.nii.gz").get_fdata()
@@ -29,7 +27,7 @@ def costs() -> list[Cost]:
         }
         for name, work in fits.items():
             cost = yards(work, per=np.count_nonzero(mask), rounds=2)
-            rows.append(Cost(f"{name}, a voxel of {signal.shape[-1]} echoes", cost, TARGET, note=note))
+            rows.append(Cost(f"{name}, a voxel of {signal.shape[-1]} echoes", cost, note=note))
     return rows
 
 

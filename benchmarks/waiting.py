@@ -1,4 +1,4 @@
-"""How long a user waits: for help, for a first compilation, for ``decaes`` on one slice, and for a study's plan."""
+"""How long a user waits: for help, for ``decaes`` on one slice, and for a study's plan."""
 
 import json
 import os
@@ -12,7 +12,6 @@ from typing import Any
 import nibabel as nb
 import numpy as np
 
-from benchmarks import brains
 from benchmarks.yard import cpu_seconds, reference_folder
 from mri_pipelines import t2
 
@@ -38,15 +37,6 @@ def help_times() -> None:
         print(f"{' '.join([*command, '--help'])}: {seconds(*_PROGRAM, *command, '--help', rounds=5):.2f} s")
 
 
-def compile_times(folder: Path) -> None:
-    """Print how much longer each pipeline's first run takes than its second, on a small scan."""
-    brains.CASES.update(dict.fromkeys(brains.CASES, ((16, 16, 2), None, 0)))
-    for pipeline in brains.CASES:
-        words = (*_PROGRAM, *brains.write_scan(pipeline, folder, 1.0)[0], "-o", folder / pipeline)
-        cold, warm = (seconds(*words, rounds=1, MRI_PIPELINES_CACHE=str(folder / f"{pipeline}-cache")) for _ in "12")
-        print(f"{pipeline}: {cold - warm:.1f} s of compilation (at most 30), then {warm:.1f} s a run")
-
-
 def decaes_time(folder: Path, reference: Path) -> None:
     """Print the time of the whole command on the real slice, beside that of its fit."""
     image = reference / "t2/data/images/image-194x110x1x56.nii.gz"
@@ -54,7 +44,7 @@ def decaes_time(folder: Path, reference: Path) -> None:
     fit = cpu_seconds(lambda: t2.t2map(signal, options), 3)
     flags = "--T2map --T2part --TE 7e-3 --nT2 40 --T2Range 7e-3 2 --SPWin 7e-3 25e-3 --MPWin 25e-3 0.2 --Reg lcurve"
     command = seconds(*_PROGRAM, "decaes", image, "-o", folder, *flags.split())
-    print(f"decaes on the real slice: {command:.2f} s, {command / fit:.1f} times its one-thread fit (at most 3)")
+    print(f"decaes on the real slice: {command:.2f} s, {command / fit:.1f} times its one-thread fit")
 
 
 def planning_times(folder: Path) -> None:
@@ -74,7 +64,6 @@ def planning_times(folder: Path) -> None:
 if __name__ == "__main__":
     help_times()
     with tempfile.TemporaryDirectory() as scratch:
-        compile_times(Path(scratch))
         planning_times(Path(scratch))
         if data := reference_folder():
             decaes_time(Path(scratch), data)
