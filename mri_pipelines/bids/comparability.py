@@ -64,12 +64,14 @@ def mark_variants(rows: Sequence[Summary], used: Sequence[Mapping[str, Any]]) ->
         for key, value in values.items():
             if not any(_alike(value, other) for other, _ in kinds[peers(row, key)]):
                 kinds[peers(row, key)].append((value, row.scan))
+    # Several maps may depend on one fact. It is told once, by the map that has the most variants.
     differences = {
-        f"{pipeline}'s {key} is {', '.join(f'{_text(value)} for {scan}' for value, scan in found)}": None
-        for (pipeline, _, _, key), found in kinds.items()
+        (pipeline, protocol, key): found
+        for (pipeline, protocol, _, key), found in sorted(kinds.items(), key=lambda kind: len(kind[1]))
         if len(found) > 1
     }
-    for difference in differences:
+    for (pipeline, _, key), found in differences.items():
+        difference = f"{pipeline}'s {key} is {', '.join(f'{_text(value)} for {scan}' for value, scan in found)}"
         warn(
             f"Some maps cannot be compared between scans: {difference}. The column variant tells them apart. "
             "If an option sets this, give all scans one value and fit them again."

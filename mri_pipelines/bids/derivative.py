@@ -11,7 +11,7 @@ from urllib.parse import unquote
 
 from mri_pipelines import __version__
 from mri_pipelines.bids.discovery import Job
-from mri_pipelines.checks import recorded_verdicts
+from mri_pipelines.checks import Verdict, recorded_verdicts
 from mri_pipelines.errors import InputError
 from mri_pipelines.io.atomic import check_writable, staged_files
 from mri_pipelines.io.digests import code_version, file_digest
@@ -30,6 +30,7 @@ _IGNORED = """*.html
 figures
 log
 *_IEWFmap.*
+*_LWFmap.*
 *_T2fit.*
 *_dwimap.*
 *_spectrum.*
@@ -140,7 +141,7 @@ class Record:
 
     def failed_checks(self) -> list[str]:
         """Return the names of the checks that the recorded results have failed."""
-        return failed_checks(self._output, read_json(self._path))
+        return [verdict.check.name for verdict in failed_checks(self._output, read_json(self._path))]
 
     @contextmanager
     def saving(self) -> Iterator[list[Path]]:
@@ -152,12 +153,12 @@ class Record:
             staging.path_for(self._path).write_text(json.dumps(cause | {"Results": digests}, indent=2) + "\n")
 
 
-def failed_checks(output: Path, record: Mapping[str, Any]) -> list[str]:
-    """Return the names of the checks that a finished job has failed. Each of its sidecars has them all."""
+def failed_checks(output: Path, record: Mapping[str, Any]) -> list[Verdict]:
+    """Return the verdicts of the checks that a finished job has failed. Each of its sidecars has them all."""
     for name in record["Results"]:
         if name.endswith(".json"):
             with suppress(InputError):
-                return [verdict.check.name for verdict in recorded_verdicts(read_json(output / name)) if verdict.failed]
+                return [verdict for verdict in recorded_verdicts(read_json(output / name)) if verdict.failed]
     return []
 
 

@@ -5,34 +5,44 @@ import json
 import tomllib
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from mri_pipelines.bids.anatomy import Anatomy, find_anatomies
 from mri_pipelines.bids.comparability import mark_variants, used_values, warn_of_mixed_options, warn_of_slice_profiles
 from mri_pipelines.bids.derivative import ALIGNMENT_STEP, failed_checks, ignore_list, linked_datasets, read_records
 from mri_pipelines.bids.layout import BidsFile, Dataset
+from mri_pipelines.bids.outcomes import listed
 from mri_pipelines.bids.regions import LabelImages
 from mri_pipelines.bids.routes import Alignment, Routes
 from mri_pipelines.bids.selection import Selection
 from mri_pipelines.bids.tables import long_table, wide_tables
-from mri_pipelines.checks import announce, collect_verdicts, distinct
+from mri_pipelines.checks import Verdict, announce, collect_verdicts, distinct
 from mri_pipelines.errors import InputError, collect_warnings, warn
 from mri_pipelines.io.atomic import staged_files
 from mri_pipelines.io.digests import file_digest
 from mri_pipelines.io.images.base import positions_of
 from mri_pipelines.io.images.grid import Grid
 from mri_pipelines.io.images.nifti import NiftiImage
-from mri_pipelines.reports.group import Summary, group_report, mark_outliers, summarise
-from mri_pipelines.reports.page import write_report
+from mri_pipelines.reports.group import Summary, mark_outliers, summarise
+from mri_pipelines.reports.group_page import group_report, scan_key
+from mri_pipelines.reports.page import Report, write_report
 from mri_pipelines.voxels import Status
 from mri_pipelines.workflows.pipelines import PIPELINE_OPTIONS
 
 _STEM, _WIDE_FOLDER = "group_summary", "group_tables"
 _HOW_LABELS_REACH = (
-    "Labels must lie on a scan's grid, unless the participant level was run with --register; then they may also be "
-    "in the T1w space of the sub- in their name, or in the template that its tpl- or space- names."
+    "Labels that are not on a scan's grid need --register at the participant level, and a name that tells their "
+    "participant (sub-) or their template (tpl- or space-)."
 )
 _Record = Mapping[str, Any]
+
+
+class _Entry(NamedTuple):
+    """A row of the table, what its map records, and the checks that its scan has failed."""
+
+    row: Summary
+    metadata: Mapping[str, Any]
+    failures: Sequence[Verdict]
 
 
 def run_group(
@@ -53,7 +63,7 @@ def run_group(
         raise InputError(f"{output} has no results{lacking}. Run the participant level into it first.")
     roots = [*(dataset.root for dataset in datasets), *linked_datasets(output), *map(_dataset_of, label_images)]
     datasets = [Dataset(root) for root in dict.fromkeys(root.resolve() for root in roots) if root.is_dir()]
-    summaries: list[tuple[Summary, Mapping[str, Any]]] = []
+    summaries: list[_Entry] = []
     chosen = []
     with collect_warnings() as notes:
         for label, records in found.items():
@@ -63,27 +73,38 @@ def run_group(
                     summaries += results.summaries(record, atlases)
                     chosen.append(record)
         warn_of_mixed_options(chosen)
-        rows, metadata = [row for row, _ in summaries], [own for _, own in summaries]
+        rows, metadata = [entry.row for entry in summaries], [entry.metadata for entry in summaries]
         warn_of_slice_profiles(rows, metadata)
         rows = mark_variants(rows, list(map(used_values, metadata)))
         if atlases:
             atlases.warn_of_unused()
+            _warn_of_unlabelled(rows)
     if not rows:
         raise InputError(f"{output} has no results of the chosen sessions and pipelines. Choose others.")
     if atlases and all(row.region == "mask" for row in rows):
         raise InputError(f"No label image of {label_images[0]} reaches any scan. {_HOW_LABELS_REACH}")
-    _write(output, mark_outliers(rows), notes)
+    rows = mark_outliers(rows)
+    meanings = {entry.row.map: entry.metadata["Description"] for entry in summaries}
+    report = group_report(rows, meanings, {scan_key(entry.row): entry.failures for entry in summaries})
+    _write(output, rows, dataclasses.replace(report, notes=notes))
     return output / f"{_STEM}.html"
 
 
-def _write(output: Path, rows: Sequence[Summary], notes: Sequence[str]) -> None:
+def _warn_of_unlabelled(rows: Sequence[Summary]) -> None:
+    labelled = {scan_key(row) for row in rows if row.region != "mask"}
+    bare = dict.fromkeys(f"{row.scan} {row.pipeline}" for row in rows if scan_key(row) not in labelled)
+    if labelled and bare:
+        warn(f"No label image reaches {listed(list(bare))}. {_HOW_LABELS_REACH}")
+
+
+def _write(output: Path, rows: Sequence[Summary], report: Report) -> None:
     tables = {output / _STEM: long_table(rows)}
     tables |= {output / _WIDE_FOLDER / name: table for name, table in wide_tables(rows).items()}
     with staged_files(owner="group") as staging:
         for stem, (text, sidecar) in tables.items():
             staging.path_for(f"{stem}.tsv").write_text(text, encoding="utf-8", errors="replace")
             staging.path_for(f"{stem}.json").write_text(json.dumps(sidecar, indent=2) + "\n")
-        write_report(staging.path_for(output / f"{_STEM}.html"), dataclasses.replace(group_report(rows), notes=notes))
+        write_report(staging.path_for(output / f"{_STEM}.html"), report)
         staging.path_for(output / ".bidsignore").write_text(ignore_list(output))
     # A table of an earlier run, over other participants, must not pass for one of this run. A user's files stay.
     for sidecar_path in (output / _WIDE_FOLDER).glob("*.json"):
@@ -134,8 +155,8 @@ class _Results:
     records: Sequence[_Record]
     anatomies: Sequence[Anatomy]
 
-    def summaries(self, record: _Record, atlases: LabelImages | None) -> Iterator[tuple[Summary, Mapping[str, Any]]]:
-        """Yield a job's rows of the table, each with what its map records."""
+    def summaries(self, record: _Record, atlases: LabelImages | None) -> Iterator[_Entry]:
+        """Yield a job's rows of the table."""
         scan, images = _scan_of(self.output, record), _recorded_maps(self.output, record)
         status = next(filter(_is_status, images), None)
         if status is None:
@@ -150,10 +171,8 @@ class _Results:
             with collect_verdicts() as verdicts:
                 labelled = atlases.regions(scan, status.grid, routes)
             announce(distinct(verdicts))
-            failures += [verdict.check.name for verdict in distinct(verdicts) if verdict.failed]
+            failures += [verdict for verdict in distinct(verdicts) if verdict.failed]
             regions |= {name: voxels[inside.ravel("F")[voxels]] for name, voxels in labelled.items()}
-            if not labelled:
-                warn(f"No label image reaches {record['Scan']} ({record['Pipeline']}). {_HOW_LABELS_REACH}")
         shared = len(scan.stem(without=["desc"])) + 1
         for image in images:
             if image.metadata["Units"] == "label":
@@ -170,9 +189,9 @@ class _Results:
                     map=image.path.name[shared:].removesuffix(".nii.gz"),
                     units=image.metadata["Units"],
                     region=region,
-                    failed_checks=" ".join(failures) or None,
+                    failed_checks=" ".join(verdict.check.name for verdict in failures) or None,
                 )
-                yield summary, image.metadata
+                yield _Entry(summary, image.metadata, failures)
 
     def _alignment_record(self, fit: _Record) -> _Record | None:
         """Return the record of a fit's alignment, unless that was of other images or its transform has changed."""

@@ -7,45 +7,27 @@ from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
 
 from mri_pipelines.bids.anatomy import anatomy_for, find_anatomies
-from mri_pipelines.bids.derivative import Record, check_output_folder, describe_dataset, read_records
+from mri_pipelines.bids.derivative import Record, check_output_folder, describe_dataset
 from mri_pipelines.bids.discovery import SUFFIXES, Job, Participant
 from mri_pipelines.bids.layout import BidsFile, Dataset
+from mri_pipelines.bids.outcomes import Outcome, State
+from mri_pipelines.bids.participant_page import write_participant_page
 from mri_pipelines.bids.selection import Selection
 from mri_pipelines.bids.spaces import OutputSpace, Registration
-from mri_pipelines.errors import InputError, RunError, warn
+from mri_pipelines.errors import InputError, RunError, collect_warnings, warn
 from mri_pipelines.execution import RunOptions, run_workflow
 from mri_pipelines.flags import as_flags, flag_of, naming_flags
 from mri_pipelines.io.atomic import atomic_path
 from mri_pipelines.io.results.derivatives import Destination
 from mri_pipelines.io.results.settings import format_settings, read_settings
 from mri_pipelines.options import Settings, describe_all
-from mri_pipelines.reports.page import Report, Section, Table, write_report
 from mri_pipelines.workflows.options import FOR_GIVEN_MASKS
 from mri_pipelines.workflows.pipelines import PIPELINE_OPTIONS, planner
 from mri_pipelines.workflows.plan import Plan
 
-State = Literal["planned", "done", "up to date", "skipped", "refused", "failed"]
 _log = logging.getLogger("mri_pipelines")
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """What became of a job. "refused" is bad input, and "failed" any other fault."""
-
-    job: Job
-    state: State
-    detail: str = ""
-
-    @property
-    def is_doubtful(self) -> bool:
-        """Whether there are results, but they have failed a check."""
-        return self.state in ("done", "up to date") and bool(self.detail)
-
-    def __str__(self) -> str:
-        return f"{self.job.prefix} {self.job.pipeline}: {self.state}{f' ({self.detail})' if self.detail else ''}"
 
 
 @dataclass(frozen=True)
@@ -93,9 +75,9 @@ class Study:
     def attempt(self, job: Job, earlier: Sequence[Outcome], *, dry: bool) -> Outcome:
         """Plan a job, and run it unless ``dry``. ``earlier`` are the outcomes of the participant's jobs so far."""
         names = describe_all(PIPELINE_OPTIONS[job.pipeline])
-        with naming_flags({name: flag_of(name, job.pipeline) for name in names}):
+        with naming_flags({name: flag_of(name, job.pipeline) for name in names}), collect_warnings() as notes:
             outcome = self._attempt(job, earlier, dry=dry)
-            return Outcome(job, outcome.state, as_flags(outcome.detail))
+            return Outcome(job, outcome.state, as_flags(outcome.detail), tuple(map(as_flags, notes)))
 
     def _attempt(self, job: Job, earlier: Sequence[Outcome], *, dry: bool) -> Outcome:
         if job.skipped or job.fault:
@@ -173,17 +155,10 @@ class Study:
 
     def write_summary(self, label: str, outcomes: Sequence[Outcome]) -> Path | None:
         """Write a participant's options and report, and return the report's path; nothing if there are no results."""
-        names = [name for record in read_records(self.output, label) for name in record["Results"]]
-        pages = [self.output / name for name in names if name.endswith(".html") and (self.output / name).exists()]
-        if not pages:
-            return None
-        made = {outcome.job.pipeline for outcome in outcomes if outcome.state in ("done", "up to date")}
-        self._save_options(self.output / f"sub-{label}" / "log" / "options.toml", made)
-        rows = [[outcome.job.prefix, outcome.job.pipeline, outcome.state, outcome.detail] for outcome in outcomes]
-        section = Section("Scans", items=[Table(["scan", "pipeline", "outcome", "reason"], rows)])
-        report = self.output / f"sub-{label}.html"
-        with atomic_path(report) as path:
-            write_report(path, Report(f"Participant {label}", [section]), included=pages)
+        report = write_participant_page(self.output, label, outcomes)
+        if report:
+            made = {outcome.job.pipeline for outcome in outcomes if outcome.state in ("done", "up to date")}
+            self._save_options(self.output / f"sub-{label}" / "log" / "options.toml", made)
         return report
 
     def _save_options(self, file: Path, pipelines: Collection[str]) -> None:

@@ -12,10 +12,6 @@ from mri_pipelines.reports.group import Summary
 
 #: What describes a row of a wide table. The regions follow.
 _LEADING = ("participant_id", "session_id", "scan", "failed_checks", "variant")
-#: The maps that describe a fit or the scanner, rather than the tissue.
-_DIAGNOSTIC = re.compile(
-    r"(T2fit|S0map)$|param-(residual|laplacian|lambda|samples|means|repaired|sigma|noise|offset|sum|s0)_"
-)
 
 
 def long_table(rows: Sequence[Summary]) -> tuple[str, dict[str, Any]]:
@@ -28,7 +24,7 @@ def wide_tables(rows: Sequence[Summary]) -> dict[str, tuple[str, dict[str, Any]]
     """Return for each main map of each protocol, by a name, the table of medians by scan and region and its sidecar."""
     maps = defaultdict(list)
     for row in rows:
-        if not _DIAGNOSTIC.search(row.map):
+        if row.describes_tissue:
             maps[f"{row.protocol}_{row.map}"].append(row)
     return {name: _wide_table(own) for name, own in maps.items()}
 

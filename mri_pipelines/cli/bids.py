@@ -16,7 +16,8 @@ from mri_pipelines.workflows.spectrum.options import SPECTRUM_HELP
 from mri_pipelines.workflows.t2.options import T2_HELP
 
 if TYPE_CHECKING:
-    from mri_pipelines.bids.participant import Outcome, Study
+    from mri_pipelines.bids.outcomes import Outcome
+    from mri_pipelines.bids.participant import Study
 
 _log = logging.getLogger("mri_pipelines")
 
@@ -97,10 +98,10 @@ def _study(arguments: argparse.Namespace) -> "Study":
 
 def _run_participants(study: "Study", labels: Sequence[str], *, dry: bool, stop: bool) -> int:
     everyone: list[Outcome] = []
-    unreported = False
-    for label, jobs in study.find_jobs(labels).items():
-        if not jobs:
-            _log.warning("sub-%s: skipped (it has no MESE, dwi or IRT1 image)", label)
+    unreported, participants = False, study.find_jobs(labels)
+    if empty := [f"sub-{label}" for label, jobs in participants.items() if not jobs]:
+        _log.warning("%s: skipped (no MESE, dwi or IRT1 image)", ", ".join(empty))
+    for label, jobs in participants.items():
         outcomes: list[Outcome] = []
         for job in jobs:
             if stop and _exit_code(everyone):
@@ -109,9 +110,9 @@ def _run_participants(study: "Study", labels: Sequence[str], *, dry: bool, stop:
             everyone.append(outcome)
             if dry:
                 print(outcome)
-            else:
+            elif outcome.state != "skipped":
                 level = logging.WARNING if outcome.is_doubtful else logging.INFO
-                _log.log(logging.ERROR if _exit_code([outcome]) else level, "%s", outcome)
+                _log.log(logging.ERROR if outcome.is_fault else level, "%s", outcome)
         try:
             if outcomes and not dry and (report := study.write_summary(label, outcomes)) and not study.run.quiet:
                 print(f"Report: {report}")
@@ -121,10 +122,20 @@ def _run_participants(study: "Study", labels: Sequence[str], *, dry: bool, stop:
     if all(outcome.state == "skipped" for outcome in everyone):
         example = next((each for each in everyone if each.job.pipeline in study.selection.pipelines), everyone[0])
         raise InputError(f"{study.dataset.root} has nothing to process: every scan was skipped, as {example}.")
-    if faulty := [outcome for outcome in everyone if _exit_code([outcome])]:
+    _tell_what_is_shared(everyone, dry=dry)
+    if faulty := [outcome for outcome in everyone if outcome.is_fault]:
         names = ", ".join(f"{outcome.job.prefix} {outcome.job.pipeline}" for outcome in faulty)
         _log.error("error: %d of %d scans could not be processed: %s.", len(faulty), len(everyone), names)
     return _exit_code(everyone) or int(unreported)
+
+
+def _tell_what_is_shared(outcomes: Sequence["Outcome"], *, dry: bool) -> None:
+    from mri_pipelines.bids.outcomes import grouped_skips, listed, shared_warnings
+
+    for (pipeline, reason), scans in {} if dry else grouped_skips(outcomes).items():
+        _log.info("%s %s: skipped (%s)", listed(scans), pipeline, reason)
+    for sentence in shared_warnings(outcomes):
+        _log.warning("warning: %s", sentence)
 
 
 def _exit_code(outcomes: Sequence["Outcome"]) -> int:

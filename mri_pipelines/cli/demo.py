@@ -36,13 +36,16 @@ def main(words: Sequence[str]) -> int:
     folder = arguments.output.absolute()
     dataset, results, phantoms = folder / "dataset", folder / "results", Phantoms()
     write_dataset(dataset, phantoms)
-    for level in ("participant", "group"):
-        command = [
-            *map(str, (dataset, results, level, "--derivatives", dataset / MASKS, "--config", dataset / OPTIONS))
-        ]
+    options = {
+        "participant": ["--derivatives", dataset / MASKS, "--config", dataset / OPTIONS],
+        "group": ["--labels", dataset / MASKS],
+    }
+    for level, flags in options.items():
+        command = list(map(str, (dataset, results, level, *flags)))
         _log.info("$ mri-pipelines bids %s", shlex.join(command))
         if code := bids.main(command + ["--quiet"] * arguments.quiet):
             return code
     if not arguments.quiet:
-        print(f"\n{format_rows(list(compare(results, phantoms)))}\n\nOpen the report: {results / 'sub-brain.html'}")
+        print(f"\n{format_rows(list(compare(results, phantoms)))}\n")
+        print(f"The group's page: {results / 'group_summary.html'}\nOpen the report: {results / 'sub-brain.html'}")
     return 0

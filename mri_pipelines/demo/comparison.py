@@ -44,7 +44,7 @@ def compare(results: Path, phantoms: Phantoms) -> Iterator[Row]:
             name = f"{stem}_model-{model}_param-{index}_dwimap"
             yield row(f"{index.upper()} by {label}, fibres ({unit})", name, getattr(fibres, index), bundles)
 
-    pools, stem = phantoms.pools, "sub-pools/dwi/sub-pools"
+    pools, stem = phantoms.pools, "sub-pools/dwi/sub-pools_rec-btensor"
     dispersed, spheres = pools.tissues == DISPERSED, pools.tissues == MIXED_SIZES
     yield row("FA by QTI, random fibres", f"{stem}_model-qti_param-fa_dwimap", pools.fa, dispersed)
     for model, label in (("qti", "QTI"), ("gamma", "the gamma fit")):

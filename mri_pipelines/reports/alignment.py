@@ -11,6 +11,7 @@ from scipy.cluster.vq import kmeans2
 from scipy.spatial.transform import Rotation
 
 from mri_pipelines.registration.volumes import Volume
+from mri_pipelines.reports import citations
 from mri_pipelines.reports.page import Picture, Report, Section, Table
 
 _TILES = 4
@@ -20,9 +21,6 @@ _TISSUE_COLOUR, _MASK_COLOUR = "#ff7b1c", "#39c5ff"
 _METHODS = (
     "The scan was aligned rigidly to the T1-weighted image by maximising Mattes mutual information at three "
     "resolutions with SimpleITK [1]. Models were fitted on the scan's own grid."
-)
-_REFERENCE = (
-    "Lowekamp BC, Chen DT, Ibáñez L, Blezek D. The design of SimpleITK. Frontiers in Neuroinformatics 2013;7:45."
 )
 
 
@@ -41,7 +39,7 @@ def alignment_report(
     table = Table(
         ["aligned to", "turn (degrees)", "shift of the centre (mm)"], [[name, round(turn, 1), round(shift, 1)]]
     )
-    return Report("Alignment", [Section("Outlines", items=[picture, table])], _METHODS, [_REFERENCE])
+    return Report("Alignment", [Section("Outlines", items=[picture, table])], _METHODS, [citations.SIMPLEITK])
 
 
 def _outlines(scan: Volume, anatomy: NDArray[np.float32], brain: NDArray[np.bool_] | None) -> Figure:

@@ -5,7 +5,7 @@ import functools
 import hashlib
 import io
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -26,8 +26,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from mri_pipelines.reports.overview import Overview
+    from mri_pipelines.reports.strips import StripChart
 
 _PAGE = re.compile(r"<title>(?P<title>.*?)</title>.*?(?P<article><article>.*</article>)", re.DOTALL)
+_PARTICIPANT = re.compile(r"(?<=: )sub-[^_]*_?")
 _STATUS_NAMES = {
     Status.FITTED: "fitted",
     Status.BAD_DATA: "skipped: bad or no signal",
@@ -56,10 +58,26 @@ class Picture:
 
 @dataclass(frozen=True)
 class Link:
-    """A table cell that leads to a file, by its path from the page's folder."""
+    """Text that leads to a file, by its path from the page's folder, or without a path to an ``anchor`` in the page."""
 
     text: str
     path: str
+    anchor: str = ""
+
+
+@dataclass(frozen=True)
+class Lines:
+    """A table cell with a line for each text."""
+
+    lines: Iterable[str]
+
+
+@dataclass(frozen=True)
+class Headline:
+    """The verdict with which a page about many scans opens."""
+
+    text: str
+    is_alarm: bool
 
 
 @dataclass(frozen=True)
@@ -77,7 +95,7 @@ class Section:
 
     title: str
     text: str = ""
-    items: Sequence[Picture | Table] = ()
+    items: Sequence["Picture | Table | StripChart"] = ()
     folded: bool = False
 
 
@@ -94,6 +112,7 @@ class Report:
     options: Mapping[str, Any] = field(default_factory=dict)
     verdicts: Sequence[Verdict] = ()
     overview: "Overview | None" = None
+    headline: Headline | None = None
 
 
 def status_table(statuses: Mapping[str, NDArray[Any]]) -> Table:
@@ -120,7 +139,10 @@ def faint_note(fitted: NDArray[np.bool_], shown: NDArray[np.bool_]) -> str:
 
 
 def write_report(path: PathLike, report: Report, included: Sequence[PathLike] = ()) -> None:
-    """Write a report, followed by the content of ``included`` pages that this function wrote."""
+    """Write a report, followed by the content of ``included`` pages that this function wrote.
+
+    The first of those has the anchor ``included-1``, and so on.
+    """
     pages = (_PAGE.search(Path(page).read_text(encoding="utf-8")) for page in included)
     script = (Path(__file__).parent / "templates" / "viewer.js").read_text(encoding="utf-8")
     name = f"{report.title} {report.scan}".encode(errors="replace")
@@ -145,6 +167,7 @@ def _templates() -> jinja2.Environment:
         loader=jinja2.PackageLoader("mri_pipelines.reports"), autoescape=True, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters |= {"cell": _cell, "brief": brief, "base64": _base64, "quote": quote}
+    environment.filters["without_participant"] = lambda title: Markup(_PARTICIPANT.sub("", title).removesuffix(": "))
     return environment
 
 

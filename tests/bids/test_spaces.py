@@ -183,12 +183,14 @@ def test_a_poor_alignment_is_told_everywhere_and_gives_no_mask(copy, capsys):
     words = ("bids", "raw", "out", "participant", "--derivatives", "prep", *OPTIONS, "--register", "--auto-mask")
     assert run(*words, "--participant-label", "02") == 0
     assert "up to date (failed checks:" in (log := capsys.readouterr().err) and "alignment)" in log
-    assert "do not lie on each other" in (copy / "out/sub-02.html").read_text()
+    page = (copy / "out/sub-02.html").read_text()
+    assert "may be wrong: failed alignment" in page and "do not lie on each other" in page
     assert "T1w" not in json.loads((copy / "out/sub-02/anat/sub-02_desc-brain_mask.json").read_text())["Description"]
     assert run("bids", "raw", "out", "group", "--labels", "prep") == 0
     long = {
         (r["participant_id"], r["region"]): r for r in table(copy / "out/group_summary.tsv") if r["map"] == "MWFmap"
     }
+    assert "The check alignment failed" in (copy / "out/group_summary.html").read_text()
     wide = table(copy / "out/group_tables/anat_MWFmap.tsv")
     assert ["alignment" in row["failed_checks"] for row in wide] == [False, True]
     assert {key: row["median"] for key, row in long.items()} == {

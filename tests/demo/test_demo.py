@@ -1,5 +1,6 @@
 """The demo, and what the BIDS validator and a browser make of its files."""
 
+import csv
 import json
 import os
 import re
@@ -7,7 +8,7 @@ import subprocess
 
 import pytest
 
-from tests.browser import open_page
+from tests.browser import open_page, opened
 from tests.scans import TE, echoes, run, save, snapshot, start
 
 #: By the first of these words that a row's name has. The FA is that of isotropic tissue, which noise alone raises.
@@ -21,11 +22,11 @@ def demo(tmp_path_factory):
     process = start("demo", folder)
     printed, log = process.communicate(timeout=590)
     assert process.returncode == 0, log
-    return folder, printed
+    return folder, printed, log
 
 
 def test_the_estimates_are_near_the_truth(demo):
-    folder, printed = demo
+    folder, printed, _ = demo
     rows = {name.strip(): (float(a), float(b)) for name, a, b in re.findall(r"(?m)^(.+?) +(\d\S*) +(\d\S*)$", printed)}
     assert len(rows) >= 21 and printed.endswith(f"{folder / 'results/sub-brain.html'}\n")
     for name, (estimate, truth) in rows.items():
@@ -36,7 +37,29 @@ def test_the_estimates_are_near_the_truth(demo):
 def test_a_second_run_changes_no_result(demo, capsys):
     before = snapshot(demo[0] / "results/sub-brain")
     assert run("demo", demo[0]) == 0
-    assert capsys.readouterr().err.count("up to date") == 5 and snapshot(demo[0] / "results/sub-brain") == before
+    assert capsys.readouterr().err.count("up to date") == 10 and snapshot(demo[0] / "results/sub-brain") == before
+
+
+def test_the_console_says_each_thing_once(demo):
+    lines = demo[2].splitlines()
+    assert len(set(lines)) == len(lines) and sum("Too few directions" in line for line in lines) == 1
+    assert "7 scans (sub-cord_acq-" in demo[2] and '"These diffusion data are raw" holds for' in demo[2]
+
+
+def test_the_group_page_leads_to_the_head_that_lost_myelin(demo, program):
+    text = (demo[0] / "results/group_tables/anat_acq-quick_desc-posterior_MWFmap.tsv").read_text()
+    white = {
+        row["participant_id"]: float(row["white matter"]) for row in csv.DictReader(text.splitlines(), delimiter="\t")
+    }
+    assert len(white) == 5 and white.pop("sub-05") < 0.7 * min(white.values())
+    with opened(program("chromium"), demo[0] / "results/group_summary.html") as (page, said):
+        assert page.locator("aside").first.inner_text().startswith("1 of 9 participants")
+        assert "low in white matter" in page.locator("tr", has_text="sub-05").first.inner_text()
+        page.locator("g", has_text="white matter").locator("circle.outlier").first.click()
+        page.wait_for_url("**/sub-05.html")
+        page.get_by_role("link", name="T2 maps").click()
+        assert page.locator(":target h1").inner_text() == "Myelin water imaging"
+    assert said == []
 
 
 def test_another_dataset_is_left_alone(tmp_path, capsys):
@@ -60,12 +83,12 @@ def test_the_names_that_the_validator_ignores_are_well_formed(demo):
     suffixes = "MWFmap|IEWFmap|S0map|T2map|T2fit|dwimap|spectrum|spectrummap"
     assert len(images) > 70
     for path in images:
-        assert re.fullmatch(rf"sub-[a-z]+(_[a-z]+-[A-Za-z0-9]+)*_({suffixes})\.nii\.gz", path.name)
+        assert re.fullmatch(rf"sub-[a-z0-9]+(_[a-z]+-[A-Za-z0-9]+)*_({suffixes})\.nii\.gz", path.name)
         sidecar = json.loads(path.with_name(path.name.replace(".nii.gz", ".json")).read_text())
         assert {"Description", "Units", "Options", "Sources", "GeneratedBy", "FormatVersion"} <= sidecar.keys()
 
 
-@pytest.mark.parametrize("page", ["sub-brain.html", "sub-cord.html", "sub-pools.html", "group_summary.html"])
+@pytest.mark.parametrize("page", ["sub-brain.html", "sub-cord.html", "sub-pools.html"])
 def test_the_reports_open_with_no_network_and_no_console_message(page, demo, program):
     document, console = open_page(program("chromium"), demo[0] / "results" / page)
     sources = re.findall(r'<\w+[^>]* src="([^",]*)', document)
