@@ -6,7 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from mri_pipelines.checks import Verdict
-from mri_pipelines.reports.group import OUTLIER_RULE, Summary
+from mri_pipelines.reports.group import OUTLIER_RULE, OUTLIER_SCORE, Summary
 from mri_pipelines.reports.page import Headline, Lines, Link, Report, Section, Table, brief
 from mri_pipelines.reports.strips import Dot, StripChart
 
@@ -28,7 +28,10 @@ _KEY = (
     "Each dot is one scan's median in a region: point at it for the name, and click it for the report. Orange dots are "
     "outliers, and red rings have failed a check. A box spans the quartiles of the scans, around their median."
 )
-_WHO = f"{OUTLIER_RULE} A scan is listed if it is one in a main map, over the whole mask or in a tenth of the regions."
+_WHO = (
+    f"{OUTLIER_RULE} A scan is listed if it is one in a main map, over the whole mask or in a tenth of the regions, "
+    "and by more than the scatter of its voxels explains."
+)
 #: A scan as the tables know it: its name, its protocol and the pipeline.
 ScanKey = tuple[str, str, str]
 
@@ -140,7 +143,7 @@ def _outlying(rows: Sequence[Summary], meanings: Mapping[str, str]) -> Iterator[
         medians[row.region].append(row.median or 0.0)
     usual = {region: statistics.median(values) for region, values in medians.items()}
     for own in scans.values():
-        far = [row for row in own if row.outlier]
+        far = [row for row in own if row.outlier and _is_beyond_noise(row, usual[row.region])]
         if len(far) >= _LEAST_OUTLYING_SHARE * len(own) or any(row.region == "mask" for row in far):
             row = max(far, key=lambda row: abs((row.median or 0.0) - usual[row.region]))
             value, region = row.median or 0.0, "the whole mask" if row.region == "mask" else row.region
@@ -148,6 +151,13 @@ def _outlying(rows: Sequence[Summary], meanings: Mapping[str, str]) -> Iterator[
             more = f", and stands out in {len(far) - 1} more of {len(own)} regions" * (len(far) > 1)
             values = f"{brief(value)}, where {brief(usual[row.region])} is usual"
             yield row, f"{_name(row, meanings)}: {finding} ({values}){more}."
+
+
+def _is_beyond_noise(row: Summary, usual: float) -> bool:
+    """Whether the scatter of a region's voxels cannot explain its median. A few scans may agree closely by chance."""
+    # For normal values the standard error of a median is 1.25 σ / √n, and the quartiles are 1.35 σ apart.
+    error = 1.25 / 1.35 * ((row.upper_quartile or 0.0) - (row.lower_quartile or 0.0)) / row.voxels**0.5
+    return bool(abs((row.median or 0.0) - usual) > OUTLIER_SCORE * error)
 
 
 def _participants(rows: Sequence[Summary]) -> Table:

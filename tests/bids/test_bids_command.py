@@ -167,7 +167,7 @@ def test_a_defect_or_a_damaged_record_costs_only_its_own_participant(study, tmp_
 def test_a_refusal_names_this_command_s_flags(tmp_path, capsys):
     save(tmp_path / "raw/sub-01/anat/sub-01_MESE.nii", echoes())
     assert run("bids", tmp_path / "raw", tmp_path / "out", "participant", "--dry-run") == 2
-    assert "as --t2-te, or every echo's time as --t2-echo-times" in capsys.readouterr().out
+    assert "Give the spacing as --t2-te," in capsys.readouterr().out
 
 
 def test_two_scans_of_one_name_keep_their_own_automatic_masks(tmp_path):
