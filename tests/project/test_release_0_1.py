@@ -1,0 +1,93 @@
+"""A program that was written for release 0.1 still runs, and what 0.1 stored opens whole."""
+
+import csv
+import json
+import runpy
+import tarfile
+import tomllib
+from pathlib import Path
+
+import nibabel as nb
+import numpy as np
+import pytest
+
+from mri_pipelines import io
+from tests.scans import load, run
+
+STORED = Path(__file__).parents[1] / "stored" / "release-0.1"
+#: The tensor now counts each b = 0 volume, and HYDI-DSI's lattice follows the tensor.
+CORRECTED = ("tensor fa", "hydi rtop")
+ALONE = ("--plugin", "Linear", "--nprocs", 1)
+
+
+@pytest.fixture(autouse=True)
+def unpacked(tmp_path, monkeypatch):
+    with tarfile.open(STORED / "files.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    monkeypatch.chdir(tmp_path)
+
+
+def group_table():
+    with Path("derivatives/group_summary.tsv").open() as file:
+        return list(csv.DictReader(file, delimiter="\t"))
+
+
+@pytest.mark.filterwarnings("error::mri_pipelines.InputWarning", "ignore:The check t2-few-echoes")
+def test_the_program_prints_what_it_did():
+    then = json.loads((STORED / "printed.json").read_text())
+    now = runpy.run_path(str(STORED / "program.py"))["numbers"]
+    assert set(then.pop("files")) <= set(now.pop("files"))
+    assert now == {name: pytest.approx(value, rel=0.005 if name in CORRECTED else 1e-5) for name, value in then.items()}
+
+
+def test_an_xps_is_read_and_written_again_with_every_field():
+    xps = io.read_xps("fibres_xps.mat")
+    io.write_xps("again_xps.mat", xps)
+    np.testing.assert_equal(dict(io.read_xps("again_xps.mat").fields), dict(xps.fields))
+    np.testing.assert_allclose(xps.bvals, np.loadtxt("study/sub-01/dwi/sub-01_dwi.bval"))
+    assert {"bt", "mde_delta1", "mde_capital_delta1"} <= xps.fields.keys()
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "--config cord/cord_desc-spectrum_options.toml",
+        "--dictionary cord/cord_desc-dictionary_spectrum.mat --component-masks cord/cord_desc-components_spectrum.mat",
+    ],
+    ids=["options", "dictionary and components"],
+)
+def test_a_spectrum_is_repeated(flags):
+    assert run("spectrum", "cord.nii.gz", "-m", "cord_mask.nii.gz", "-o", "again", *flags.split(), *ALONE) == 0
+    for name in ("*peak1_param-fraction*.gz", "*peak2_param-sum*.gz"):
+        np.testing.assert_allclose(load(Path("again"), name), load(Path("cord"), name), rtol=1e-3, atol=1e-3)
+
+
+def test_the_group_level_gives_the_same_table():
+    then = group_table()
+    assert run("bids", "study", "derivatives", "group") == 0
+    assert [{column: row[column] for column in then[0]} for row in group_table()] == then
+
+
+def test_a_rerun_keeps_every_name_key_and_option():
+    folder = Path("derivatives/sub-01")
+    options, maps = folder / "log/options.toml", sorted(folder.rglob("*.nii.gz"))
+
+    def stored():
+        sidecars = [json.loads(Path(str(path).replace(".nii.gz", ".json")).read_text()) for path in maps]
+        return tomllib.loads(options.read_text()), sidecars, [nb.load(path).get_fdata() for path in maps]
+
+    saved, sidecars, images = stored()
+    times = [path.stat().st_mtime_ns for path in maps]
+    again = ("bids", "study", "derivatives", "participant", "--participant-label", "01", "--config", options, *ALONE)
+    assert run(*again, "--pipelines", "dwi") == 0
+    assert "T2 distribution" in Path("derivatives/sub-01.html").read_text(), "the T2 report of 0.1 is still shown"
+    assert run(*again) == 0
+    assert all(path.stat().st_mtime_ns > time for path, time in zip(maps, times, strict=True))
+
+    new_saved, new_sidecars, new_images = stored()
+    assert all(saved[pipeline].items() <= new_saved[pipeline].items() for pipeline in ("t2", "dwi", "spectrum"))
+    for path, then, now, old, new in zip(maps, sidecars, new_sidecars, images, new_images, strict=True):
+        assert then.keys() <= now.keys() and then["Options"].items() <= now["Options"].items(), path.name
+        assert (then["Units"], old.shape) == (now["Units"], new.shape), path.name
+        if path.parent.name == "anat" or "misfit" in path.name:
+            np.testing.assert_allclose(new, old, rtol=1e-3, atol=1e-3 * np.nanmax(np.abs(old)), err_msg=path.name)
