@@ -4,23 +4,29 @@ All three raise `KeyboardInterrupt`, so that workers are ended and cluster jobs 
 any exception within an interface for that step's failure, so the signal is also remembered, for `stop_if_signalled`.
 """
 
+import math
 import signal
 import threading
+import time
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from types import FrameType
+from typing import Any
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 _RETRY_SECONDS = 0.02
+#: A session that ends sends two signals at once. The second must not break off the cleaning up after the first.
+_SAME_EVENT_SECONDS = 1.0
 
 
 @dataclass
 class _State:
     signalled: bool = False
-    waiting: bool = False  #: a signal has come, but has not been raised yet
+    raised_at: float = -math.inf
     holds: int = 0
+    retry: threading.Timer | None = None  #: sends again a signal that came where it could not be raised
 
 
 _state = _State()
@@ -31,17 +37,17 @@ def stopping_on_signals() -> Iterator[None]:
     """Answer the signals within a block. One that is ignored, as under ``nohup``, or has a handler is left alone."""
     defaults = (signal.SIG_DFL, signal.default_int_handler)
     numbers = [number for number in STOP_SIGNALS if _is_main_thread() and signal.getsignal(number) in defaults]
-    earlier = {number: signal.signal(number, _on_signal) for number in numbers}
+    earlier = {number: signal.getsignal(number) for number in numbers}
     try:
+        for number in earlier:
+            signal.signal(number, _on_signal)
         yield
     finally:
-        for number, handler in earlier.items():
-            signal.signal(number, handler)
-        try:
-            stop_if_signalled()  # whatever else the block raised only followed from the signal
-        finally:
-            if numbers:
-                _state.signalled = _state.waiting = False
+        # Whatever else the block raised only followed from a signal.
+        if not earlier:
+            stop_if_signalled()
+        elif _hand_back(earlier):
+            raise KeyboardInterrupt
 
 
 @contextmanager
@@ -61,25 +67,42 @@ def signals_held() -> Iterator[None]:
 def stop_if_signalled() -> None:
     """Raise `KeyboardInterrupt` if a signal has come, even if it was raised before and then swallowed."""
     if _state.signalled and not _state.holds:
-        _state.waiting = False
+        _state.raised_at = time.monotonic()
         raise KeyboardInterrupt
 
 
 def _on_signal(number: int, frame: FrameType | None) -> None:
-    _state.signalled = _state.waiting = True
+    _state.signalled = True
+    if _state.holds or time.monotonic() - _state.raised_at < _SAME_EVENT_SECONDS:
+        return
     # An exception within LLVM's callbacks is lost, and leaves pointers behind that crash the process.
     modules = (each.f_globals.get("__name__", "") for each, _ in traceback.walk_stack(frame))
     if any(module.startswith("llvmlite.binding") for module in modules):
-        retry = threading.Timer(_RETRY_SECONDS, _signal_again, [number])
-        retry.daemon = True
-        retry.start()
+        _end_retry()
+        _state.retry = threading.Timer(_RETRY_SECONDS, signal.pthread_kill, [threading.get_ident(), number])
+        _state.retry.start()
     else:
         stop_if_signalled()
 
 
-def _signal_again(number: int) -> None:
-    if _state.waiting:
-        signal.pthread_kill(threading.main_thread().ident or 0, number)
+def _end_retry() -> None:
+    if retry := _state.retry:
+        _state.retry = None
+        retry.cancel()
+        retry.join()
+
+
+def _hand_back(handlers: dict[signal.Signals, Any]) -> bool:
+    """Put the earlier handlers back, and say whether a signal has come. The next run starts afresh."""
+    _state.holds += 1
+    try:
+        _end_retry()  # or its SIGTERM would meet no handler, and end the process
+        for number, handler in reversed(handlers.items()):  # SIGINT last, as its own handler raises
+            signal.signal(number, handler)
+        return _state.signalled
+    finally:
+        _state.holds -= 1
+        _state.signalled, _state.raised_at = False, -math.inf
 
 
 def _is_main_thread() -> bool:

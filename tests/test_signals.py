@@ -3,6 +3,7 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 
@@ -75,3 +76,23 @@ def test_a_kill_during_the_move_leaves_a_note_until_the_next_run(tmp_path):
     with pytest.warns(InputWarning, match="left a mixture"):
         write_all(tmp_path, "newer")
     assert sorted(path.name for path in tmp_path.iterdir()) == list("abc")
+
+
+def test_two_signals_at_once_do_not_break_off_the_cleaning_up():
+    both, steps = {signal.SIGTERM, signal.SIGHUP}, []
+    with pytest.raises(KeyboardInterrupt), stopping_on_signals():
+        try:
+            signal.raise_signal(both.pop())
+        finally:
+            signal.raise_signal(both.pop())
+            steps.append("jobs cancelled")
+    assert steps == ["jobs cancelled"]
+
+
+def test_a_signal_that_waits_for_llvm_does_not_outlive_its_run():
+    binding = {"__name__": "llvmlite.binding.ffi", "signal": signal}
+    exec("def call(): signal.raise_signal(signal.SIGTERM)", binding)
+    threads = threading.active_count()
+    with pytest.raises(KeyboardInterrupt), stopping_on_signals():
+        binding["call"]()
+    assert threading.active_count() <= threads
