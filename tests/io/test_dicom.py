@@ -123,7 +123,8 @@ def test_nothing_that_a_run_writes_or_says_names_the_patient(tmp_path, capfd):
     for path in filter(lambda path: path.is_file(), out.rglob("*")):
         content = gzip.decompress(path.read_bytes()) if path.suffix in (".gz", ".pklz") else path.read_bytes()
         assert PATIENT not in str(path) and not any(word.encode() in content for word in PRIVATE[:3]), path
-        assert path.suffix != ".json" or not any(word.encode() in content for word in PRIVATE), path
+        if path.suffix in (".json", ".nii"):  # the others may hold the time of the run
+            assert not any(word.encode() in content for word in (*PRIVATE, "scan 7")), path
 
 
 def test_the_other_commands_take_dicom(tmp_path, capsys):

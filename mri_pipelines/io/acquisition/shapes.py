@@ -38,10 +38,15 @@ def stated_shape(image: Path, sidecar: Mapping[str, Any]) -> NDArray[np.float64]
     return np.array(values, dtype=float)
 
 
-def labelled_shape(name: str) -> float | None:
-    """Return the b_delta of the one label LTE, PTE or STE in a name, or None."""
+def shape_label(name: str) -> str:
+    """Return the one label LTE, PTE or STE in a name, or nothing."""
     labels = {label.upper() for label in _LABEL.findall(name)}
-    return _LABELS[labels.pop()] if len(labels) == 1 else None
+    return labels.pop() if len(labels) == 1 else ""
+
+
+def labelled_shape(name: str) -> float | None:
+    """Return the b_delta of a name's `shape_label`, or None."""
+    return _LABELS.get(shape_label(name))
 
 
 def shapes_by_name(images: Sequence[Path]) -> list[float] | None:

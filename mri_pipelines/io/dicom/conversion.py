@@ -9,7 +9,10 @@ from os import PathLike as OsPathLike
 from pathlib import Path
 from typing import Any
 
+import nibabel as nb
+
 from mri_pipelines.errors import InputError, RunError, warn
+from mri_pipelines.io.acquisition.shapes import shape_label
 from mri_pipelines.io.acquisition.volume_labels import part_of
 from mri_pipelines.io.atomic import PathLike, check_writable
 from mri_pipelines.io.dicom.series import DicomSeries, chosen_series
@@ -20,7 +23,7 @@ from mri_pipelines.io.text.reading import read_json
 _FLAGS = ("-g", "i", "-b", "y", "-ba", "y", "-c", "", "-p", "y", "-z", "n")
 #: All that is kept of a sidecar. dcm2niix's own anonymisation leaves the site, the scanner and the time.
 _KEPT_KEYS = (
-    *("Manufacturer", "MagneticFieldStrength", "MRAcquisitionType", "SeriesNumber", "SeriesDescription"),
+    *("Manufacturer", "MagneticFieldStrength", "MRAcquisitionType", "SeriesNumber"),
     *("ScanningSequence", "SequenceVariant", "SequenceName", "PulseSequenceType", "ImageType", "ComplexImageComponent"),
     *("EchoTime", "EchoNumber", "EchoTrainLength", "InversionTime", "MixingTime", "FlipAngle", "RefocusingFlipAngle"),
     *("RepetitionTime", "RepetitionTimeExcitation", "RepetitionTimePreparation"),
@@ -103,7 +106,7 @@ def _convert(series: DicomSeries, folder: Path, name: str) -> list[Path]:
     if any(folder.glob("*_ADC.nii")):
         warn(f"DICOM series {series.number} has trace images or maps that the scanner derived, which were left out.")
 
-    sidecars = {image: _anonymised(path_beside(image, ".json")) for image in images}
+    sidecars = {image: _anonymise(image) for image in images}
     magnitudes = [image for image in images if part_of(image, sidecars[image]) == "magnitude"]
     if 0 < len(magnitudes) < len(images):
         others = sorted({part_of(image, sidecars[image]) for image in images} - {"magnitude"})
@@ -131,9 +134,19 @@ def _run_dcm2niix(files: Sequence[Path], folder: Path, name: str) -> tuple[str, 
     return f"{done.stdout}\n{done.stderr}".replace(links, "DICOM"), done.returncode != 0
 
 
-def _anonymised(path: Path) -> Mapping[str, Any]:
-    """Rewrite a sidecar with only the keys that describe the acquisition, and return them."""
+def _anonymise(image: Path) -> Mapping[str, Any]:
+    """Blank the texts in an image's header, and cut its sidecar down to the acquisition. Return that sidecar."""
+    with image.open("r+b") as file:
+        header = nb.Nifti1Header(file.read(nb.Nifti1Header.sizeof_hdr), check=False)
+        for name in ("descrip", "aux_file", "db_name"):  # dcm2niix notes the time of day there
+            header[name] = b""
+        file.seek(0)
+        file.write(header.binaryblock)
+    path = path_beside(image, ".json")
     written = read_json(path) if path.exists() else {}
     kept = {key: written[key] for key in _KEPT_KEYS if key in written}
+    # The description is free text, which may name the patient. Only what it says of the b-tensors is of use.
+    if label := shape_label(str(written.get("SeriesDescription"))):
+        kept["SeriesDescription"] = label
     path.write_text(json.dumps(kept, indent=2) + "\n", encoding="utf-8")
     return kept
