@@ -14,7 +14,7 @@ from typing import Any
 
 from pathspec import GitIgnoreSpec
 
-from mri_pipelines.errors import InputError
+from mri_pipelines.errors import InputError, warn
 from mri_pipelines.io.text.reading import merge_sidecars, read_json, read_text
 
 _INDICES = ("run", "echo", "inv", "flip", "chunk")
@@ -86,17 +86,28 @@ class Dataset:
         return functools.reduce(merge_sidecars, map(read_json, self.inherited(image, ".json")), {})
 
     def ignores(self, file: BidsFile) -> bool:
-        """Whether the dataset's ``.bidsignore`` lists a file, or a folder that holds it."""
-        return self._ignored.match_file(file.path.relative_to(self.root))
+        """Whether the dataset's ``.bidsignore`` sets an image aside, or a folder that holds it.
+
+        A pattern for every scan of a kind, such as ``*_MESE*``, only quiets the validator, and sets nothing aside.
+        """
+        if not self._ignored.match_file(file.path.relative_to(self.root)):
+            return False
+        counted = [f"{key}-999" for key in ("echo", "inv") if key in file.entities]
+        any_scan = "_".join(["sub-any", *counted, file.suffix + file.extension])
+        datatype = file.path.parent.name
+        return datatype not in ("anat", "dwi") or not self._ignored.match_file(f"sub-any/{datatype}/{any_scan}")
 
     @functools.cached_property
     def _ignored(self) -> GitIgnoreSpec:
         path = self.root / ".bidsignore"
         lines = read_text(path, max_bytes=_MAX_IGNORE_BYTES).split("\n") if os.path.lexists(path) else []
-        try:
-            return GitIgnoreSpec.from_lines(line.strip() for line in lines)
-        except (ValueError, re.error) as error:
-            raise InputError(f"{path} has a line that is no pattern ({error!s:.200}). Correct it.") from None
+        patterns = []
+        for number, line in enumerate(lines, 1):
+            try:
+                patterns += GitIgnoreSpec.from_lines([line.strip()]).patterns
+            except (ValueError, re.error):
+                warn(f"{path}: line {number}, {line[:60]!r}, is no pattern, and was passed over. Write folders with /.")
+        return GitIgnoreSpec(patterns)
 
     def _list(self, folder: Path) -> list[BidsFile]:
         try:

@@ -4,7 +4,7 @@ import os
 import numpy as np
 import pytest
 
-from mri_pipelines import InputError
+from mri_pipelines import InputError, InputWarning
 from mri_pipelines.bids.discovery import RAW_DIFFUSION, Participant
 from mri_pipelines.bids.layout import BidsFile, Dataset
 from mri_pipelines.bids.regions import LabelImages
@@ -279,6 +279,16 @@ def test_what_the_bidsignore_lists_is_left_out(add, tmp_path):
     assert run == {"dwi/sub-01_dwi.nii.gz", "dwi/sub-01_acq-bad2_dwi.nii.gz", "anat/sub-01_echo-2_MESE.nii.gz"}
     assert not any(job.fault for job in jobs) and jobs[-1].scan.mask == mask
     assert sum(".bidsignore" in job.skipped for job in jobs) == 3
+
+
+@pytest.mark.parametrize("pattern", ["*_MESE.*", "*echo-*", "**/anat/*", "*"])
+def test_a_bidsignore_of_every_scan_of_a_kind_only_quiets_the_validator(pattern, add, tmp_path):
+    for name in ("anat/echo-1_MESE", "anat/echo-2_MESE", "anat_old/echo-1_MESE"):
+        add(name)
+    (tmp_path / ".bidsignore").write_text(f"notes\\\n{pattern}\n*_old/\n")
+    with pytest.warns(InputWarning, match="line 1.*is no pattern"):
+        jobs = Participant("01", Dataset(tmp_path), [], EVERYTHING).jobs(use_b1=False)
+    assert [(job.folder.name, len(job.scan.images)) for job in jobs if not job.skipped] == [("anat", 2)]
 
 
 def test_filters_may_be_those_of_qsiprep(add, tmp_path):
