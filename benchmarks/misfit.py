@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from benchmarks.yard import Cost, print_costs, reference_folder, yards
 from mri_pipelines import diffusion
-from mri_pipelines.io.acquisition.gradients import read_gradients
+from mri_pipelines.io.acquisition.gradients import read_fsl_table
 from mri_pipelines.xps import Xps
 
 _VOXELS = 8192
@@ -23,7 +23,7 @@ def scan(name: str, n_directions: int) -> tuple[NDArray[Any], Xps]:
     if folder := reference_folder():
         stem = folder / "diffusion" / name
         voxels = nb.load(f"{stem}.nii.gz").get_fdata()[tuple(np.load(f"{stem}_misfit.npz")["voxels"].T)]
-        xps = read_gradients(f"{stem}.bval", f"{stem}.bvec")
+        xps = read_fsl_table(f"{stem}.bval", f"{stem}.bvec").to_xps()
     else:
         phantom = diffusion.phantom(n_directions=n_directions, snr=30)
         voxels, xps = phantom.dwi[phantom.mask], phantom.xps

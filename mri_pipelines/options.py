@@ -5,6 +5,7 @@ import difflib
 import math
 import numbers
 import operator
+import sys
 import types
 import typing
 from collections.abc import Mapping, Sequence
@@ -93,6 +94,8 @@ class Option:
         accepted = numbers.Real if self.kind is float else self.kind
         if not isinstance(value, accepted) or isinstance(value, bool) != (self.kind is bool):
             raise InputError(f"`{self.name}` must be {_KIND_NAMES[self.kind]}, not {value!r}.")
+        if isinstance(value, int) and abs(value) > sys.float_info.max:
+            raise InputError(f"`{self.name}` has more than 300 digits. Correct it.")
         value = self.kind(value)
         if self.kind is float and not math.isfinite(value) and value not in self.limits.values():
             raise InputError(f"`{self.name}` must be a finite number, not {value}.")

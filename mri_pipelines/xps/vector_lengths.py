@@ -22,6 +22,7 @@ _B_SPREAD, _B_OFFSET = 0.05, 15.0
 _LONGEST_FACTOR = 10.0
 
 
+@np.errstate(over="ignore", invalid="ignore")  # an absurd length is refused, or leaves b as it is
 def true_bvals(b: np.ndarray, length: np.ndarray, weighted: np.ndarray, scale_b: bool | None) -> np.ndarray:
     """Return the (n,) b-values in s/mm² that a table means, with a warning wherever a length is not 1.
 

@@ -46,7 +46,8 @@ def in_fsl_axes(table: GradientTable, grid: Grid) -> GradientTable:
     if table.vectors is None or table.convention == "fsl":
         return table
     matrix = to_fsl_axes(table.convention, grid, table.source)
-    return dataclasses.replace(table, vectors=table.vectors @ matrix.T, convention="fsl")
+    with np.errstate(all="ignore"):  # vectors that are not finite are judged with their b-values
+        return dataclasses.replace(table, vectors=table.vectors @ matrix.T, convention="fsl")
 
 
 def turned_to_image(xps: Xps, grid: Grid, source: Path) -> Xps:

@@ -14,11 +14,13 @@ from mri_pipelines.errors import InputError, InputWarning, blame, warn
 from mri_pipelines.io.acquisition.echo_order import Order, order_of_given_times, order_without_times
 from mri_pipelines.io.acquisition.echo_times import agree_with, are_single_times, check_overruled, listing, spacing_of
 from mri_pipelines.io.acquisition.scan import Scan
+from mri_pipelines.io.acquisition.tables import XPS_ENDING
 from mri_pipelines.io.acquisition.volume_labels import VolumeLabel, check_common_scale, check_spin_echo, label_volumes
-from mri_pipelines.io.acquisition.xps import XPS_ENDING, path_beside, read_xps
+from mri_pipelines.io.acquisition.xps import read_xps
 from mri_pipelines.io.atomic import PathLike
 from mri_pipelines.io.images.reading import open_image
 from mri_pipelines.io.images.series import Series
+from mri_pipelines.io.paths import path_beside
 
 _LEAST_ECHOES = 4
 

@@ -1,7 +1,7 @@
 """Diffusion encodings as text: the gradient tables of FSL, MRtrix and Camino, and md-dmri's files."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -39,7 +39,15 @@ class GradientTable:
     states_axes: bool = True
     times: dict[str, Any] = field(default_factory=dict)
 
-    def to_xps(self, options: GradientOptions, b_delta: ArrayLike = 1.0, *, needs_directions: bool = True) -> Xps:
+    def subsample(self, rows: NDArray[np.bool_] | slice) -> "GradientTable":
+        """Return some of the rows."""
+        vectors = None if self.vectors is None else self.vectors[rows]
+        times = {name: values[rows] if np.ndim(values) else values for name, values in self.times.items()}
+        return replace(self, bvals=self.bvals[rows], vectors=vectors, times=times)
+
+    def to_xps(
+        self, options: GradientOptions = GradientOptions(), b_delta: ArrayLike = 1.0, *, needs_directions: bool = True
+    ) -> Xps:
         """Return the encoding in the table's own axes. Unless it ``needs_directions``, it may hold trace images."""
         with blame(self.source):
             if self.vectors is not None:
@@ -49,17 +57,6 @@ class GradientTable:
             if not shape.any():  # spherical encoding has no direction to give
                 return Xps.from_gradients(self.bvals, np.zeros((len(shape), 3)), 0.0)
             return Xps(b=self.bvals * B_SI_PER_MM2, b_delta=None if (shape == 1).all() else shape)
-
-
-def read_gradients(
-    bval: PathLike,
-    bvec: PathLike | None,
-    options: GradientOptions = GradientOptions(),
-    *,
-    volumes: int | None = None,
-) -> Xps:
-    """Read linear encoding from a bval and a bvec file, in the vectors' own axes. ``volumes`` is the image's count."""
-    return read_fsl_table(bval, bvec, volumes).to_xps(options)
 
 
 def read_fsl_table(bval: PathLike, bvec: PathLike | None, volumes: int | None = None) -> GradientTable:
@@ -123,7 +120,8 @@ def _camino_scheme(path: Path, rows: NDArray[np.float64]) -> GradientTable:
             "(x, y, z, G, Δ, δ, TE)."
         )
     strength, separation, duration, te = rows[:, 3:].T
-    b = (GYROMAGNETIC_RATIO * duration * strength) ** 2 * (separation - duration / 3) / B_SI_PER_MM2
+    with np.errstate(all="ignore"):  # what is not finite is refused below
+        b = (GYROMAGNETIC_RATIO * duration * strength) ** 2 * (separation - duration / 3) / B_SI_PER_MM2
     if not (rows[:, 3:].min() >= 0 and rows[:, 4:].max() <= _LONGEST_TIME and b.max() < B_SI_PER_MM2):
         raise InputError(f"its G, Δ, δ and TE give b up to {b.max():g} s/mm². Give them in T/m and in seconds.")
     times = {"mde_capital_delta1": separation, "mde_delta1": duration}

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from mri_pipelines.errors import InputError, blame, warn
+from mri_pipelines.flags import current_flags
 from mri_pipelines.io.acquisition.conventions import (
     SAME_DIRECTION,
     angles_between,
@@ -50,7 +51,7 @@ class Tables:
         """Return the image's gradient table in FSL's convention on ``grid``, or None if it has none."""
         in_header = header_table(image)
         with blame(image.path):
-            table = self.as_written(image.n_volumes)
+            table = self._rows_of(image)
         if table is None:
             if in_header and options.bvec_convention:
                 warn(f"The table in {image.path.name} has its own axes, so `bvec_convention` was not used.")
@@ -69,6 +70,13 @@ class Tables:
         if in_header and table.vectors is None:
             return dataclasses.replace(in_header, bvals=table.bvals)
         return table
+
+    def _rows_of(self, image: Image) -> GradientTable | None:
+        if image.kept_volumes is not None and (table := self.as_written(None)):
+            table = table.subsample(image.own_rows(len(table.bvals)))
+            if len(table.bvals) == image.n_volumes:
+                return table
+        return self.as_written(image.n_volumes)
 
     def as_written(self, volumes: int | None) -> GradientTable | None:
         """Return the table in the text files, in its own axes. ``volumes`` is the image's count, if known."""
@@ -145,4 +153,15 @@ def _fsl_table(image: Path, kind: str) -> Path | None:
 def no_tables(image: Path) -> InputError:
     """Return the error for an image that needs b-values and has none."""
     sought = ", ".join(path_beside(image, ending).name for ending in (XPS_ENDING, "_gdir.txt", ".bval", *_ROW_ENDINGS))
-    return InputError(f"{image} has no b-values beside it (sought: {sought}). Give --bval and --bvec, --grad or --xps.")
+    return InputError(f"{image} has no b-values beside it (sought: {sought}). {_remedy('bval', 'grad', 'xps')}")
+
+
+def no_vectors(image: Path) -> InputError:
+    """Return the error for an image that needs gradient directions and has only b-values."""
+    return InputError(f"{image} has b-values, but no .bvec file beside it. {_remedy('bvec')}")
+
+
+def _remedy(*options: str) -> str:
+    """Offer only those of ``options`` that the running command has."""
+    offered = " or ".join(f"`{name}`" for name in options if name in current_flags())
+    return f"Put the tables there, or name them by {offered}." if offered else "Put the tables there."

@@ -12,29 +12,17 @@ from mri_pipelines.io.acquisition.gradients import GradientTable
 from mri_pipelines.io.acquisition.merged_series import check_sources
 from mri_pipelines.io.acquisition.scan import Scan
 from mri_pipelines.io.acquisition.shapes import SAME_SHAPE, shapes_of
-from mri_pipelines.io.acquisition.tables import XPS_ENDING, contradiction, find_tables, header_table, no_tables
+from mri_pipelines.io.acquisition.tables import contradiction, find_tables, header_table, no_tables, no_vectors
 from mri_pipelines.io.acquisition.timings import stated_times
 from mri_pipelines.io.atomic import PathLike
 from mri_pipelines.io.images.base import Image
 from mri_pipelines.io.images.grid import Grid
 from mri_pipelines.io.images.reading import open_image
 from mri_pipelines.io.mat.files import read_mat, write_mat
-from mri_pipelines.io.paths import path_beside
 from mri_pipelines.xps import Xps
 from mri_pipelines.xps.derived import has_direction
 from mri_pipelines.xps.encodings import refuse_undirected
 from mri_pipelines.xps.options import GradientOptions
-
-__all__ = [
-    "XPS_ENDING",
-    "acquisition_files",
-    "join_series",
-    "path_beside",
-    "read_image_xps",
-    "read_scan_xps",
-    "read_xps",
-    "write_xps",
-]
 
 
 def read_xps(path: PathLike) -> Xps:
@@ -118,6 +106,8 @@ def read_image_xps(
 ) -> Xps:
     """Read the xps file that describes ``images`` end to end, in FSL's convention for them or for ``grid``."""
     xps, volumes = read_xps(path), sum(image.n_volumes for image in images)
+    if xps.n > volumes and len(images) == 1:
+        xps = xps.subsample(images[0].own_rows(xps.n))
     if xps.n != volumes:
         raise InputError(f"{path} describes {xps.n} volumes, but the scan has {volumes}. Give the scan's own file.")
     xps = turned_to_image(xps, grid or images[0].grid, path)
@@ -164,7 +154,7 @@ def _from_tables(
             parts.append(read_image_xps(files.xps, [image], options, grid))
         elif table:
             if needs_gradients and table.vectors is None and shape.any():
-                raise InputError(f"{image.path} has b-values, but no .bvec file. Name it with --bvec.")
+                raise no_vectors(image.path)
             parts.append(table.to_xps(options, shape, needs_directions=needs_gradients))
     with blame(scan.images[0]):
         return join_series(parts)

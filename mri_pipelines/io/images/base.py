@@ -22,6 +22,8 @@ class Image:
 
     #: Whether tables that contradict `gradients` may be a correction of them, and not just another image's.
     gradients_are_editable = False
+    #: Which of the file's volumes these are, as a mask, if some that the scanner derived were left out.
+    kept_volumes: NDArray[np.bool_] | None = None
 
     def __init__(
         self, path: Path, grid: Grid, shape: tuple[int, ...], stored: np.dtype[Any], metadata: dict[str, Any]
@@ -46,6 +48,10 @@ class Image:
         It has a row for each volume: x, y and z in the voxel axes (NaN if only b is known), and b in s/mm².
         """
         return None
+
+    def own_rows(self, count: int) -> NDArray[np.bool_] | slice:
+        """Return which of a table's ``count`` rows to use: it may also describe the volumes that were left out."""
+        return self.kept_volumes if self.kept_volumes is not None and count == len(self.kept_volumes) else slice(None)
 
     def read(self) -> NDArray[Any]:
         """Return all values as (x, y, z, volumes)."""

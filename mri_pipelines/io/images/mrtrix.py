@@ -140,7 +140,7 @@ class MrtrixImage(Image):
         rows = self._header.get("dw_scheme")
         if not rows:
             return None
-        with suppress(ValueError):
+        with suppress(ValueError), np.errstate(all="ignore"):
             table = np.array([_numbers(row)[:4] for row in rows])
             if table.shape == (self.n_volumes, 4):
                 return np.column_stack([table[:, :3] @ self.grid.axes, table[:, 3]])

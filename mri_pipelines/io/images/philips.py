@@ -1,5 +1,6 @@
 """Philips images: a REC file of slices in any order, placed and scaled by what its PAR or XML header says of each."""
 
+import itertools
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
@@ -39,7 +40,9 @@ class PhilipsImage(Image):
         header_path, self._rec = pair_of(path)
         with blame(header_path):
             header = read_xml(header_path) if header_path.suffix.lower() == ".xml" else read_par(header_path)
-            self.contents = _without_derived_diffusion(_group(header.slices), header_path)
+            stored = _group(header.slices)
+            self.kept_volumes = _measured_diffusion(stored, header_path)
+            self.contents = stored if self.kept_volumes is None else list(itertools.compress(stored, self.kept_volumes))
             layouts = {(each.bits, each.shape) for each in header.slices}
             (bits, shape), *others = layouts
             if others or bits not in _STORED_TYPES or min(shape) < 1:
@@ -123,19 +126,15 @@ def _group(slices: list[Slice]) -> list[Volume]:
     return contents
 
 
-def _without_derived_diffusion(contents: list[Volume], path: Path) -> list[Volume]:
-    """Leave out the trace images and ADC maps that the scanner adds to a scan with gradient directions."""
+def _measured_diffusion(contents: list[Volume], path: Path) -> NDArray[np.bool_] | None:
+    """Return which volumes of a scan with gradient directions are no trace images or ADC maps; None if all are kept."""
     firsts = [content.slices[0] for content in contents]
     directed_b = {first.b for first in firsts if first.b > 0 and np.abs(first.direction).sum() > 0}
-    kept = [
-        content
-        for content, first in zip(contents, firsts, strict=True)
-        if first.part != "derived" and (first.b not in directed_b or any(first.direction))
-    ]
-    if not directed_b or len(kept) in (0, len(contents)):
-        return contents
+    kept = np.array([each.part != "derived" and (each.b not in directed_b or any(each.direction)) for each in firsts])
+    if not directed_b or kept.all() or not kept.any():
+        return None
     warn(
-        f"{path.name}: {len(contents) - len(kept)} of its {len(contents)} volumes were derived by the scanner "
+        f"{path.name}: {(~kept).sum()} of its {len(contents)} volumes were derived by the scanner "
         "(trace images or maps), and were left out."
     )
     return kept

@@ -1,27 +1,27 @@
 """Rows of numbers as people and spreadsheets write them. What could be read in two ways is refused."""
 
 import re
-from itertools import islice, pairwise
+from itertools import pairwise
 
 from mri_pipelines.errors import InputError
 
 MAX_LINES = 200_000
 MAX_NUMBERS = 500_000
 
-_NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)([ed][+-]?\d+)?|nan|inf|infinity)", re.IGNORECASE | re.ASCII)
+_NUMBER = re.compile(r"[+-]?(?:(?:\d++\.?\d*+|\.\d++)(?:[ed][+-]?\d++)?|nan|inf|infinity)", re.IGNORECASE | re.ASCII)
 # A spreadsheet's #N/A, #DIV/0! or #WERT! is a cell without a value, and no comment.
-_CELL_ERROR = r"#(?:N/?[AVD](?![^\s,;])|[A-ZÄÖÜ¡¿/0]{3,12}[!?](?![^\s,;]))"
-_COMMENT = re.compile(rf"(?!(?i:#n/a\b)|{_CELL_ERROR})#|//|(?<!\d)%")
+_CELL_ERROR = r"(?:N/?[AVD](?![^\s,;])|[A-ZÄÖÜ¡¿/0]{3,12}[!?](?![^\s,;]))"
+_COMMENT = re.compile(rf"#(?!(?i:n/a\b)|{_CELL_ERROR})|//|%(?<!\d%)")
 _MISSING = re.compile(r"#.*|n[/.]?[ad]\.?|<na>|null|none|missing|err:\d+|[-?.]{1,2}", re.IGNORECASE)
 _CELL = re.compile(r"[^\s,;]+")
-_SEPARATOR = re.compile(r"\s*[,;]\s*|\s+")
+_SEPARATOR = re.compile(r"\s*+[,;]\s*+|\s++")
 _INNER_COMMA = re.compile(r"\d,\d")
-_OTHER_SEPARATOR = re.compile(r";|[^\s,]\s+[^\s,]")
+_OTHER_SEPARATOR = re.compile(r";|[^\s,]\s++[^\s,]")
 _GROUPED_BY_COMMA = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _ONE_COMMA = re.compile(r"[+-]?\d+,\d+([eE][+-]?\d+)?")
 _WHOLE = re.compile(r"[+-]?\d{1,3}")
-_PADDED = re.compile(r"0\d+(\.\d*)?")
-_PLAIN = str.maketrans({"−": "-", "–": "-", '"': None, "\u200b": None, "[": None, "]": None})
+_PADDED = re.compile(r"0\d++(\.\d*+)?")
+_PLAIN = {"−": "-", "–": "-", '"': "", "\u200b": "", "[": "", "]": ""}
 
 
 def parse_rows(text: str, *, several_columns: bool = False) -> dict[int, list[float]]:
@@ -29,17 +29,22 @@ def parse_rows(text: str, *, several_columns: bool = False) -> dict[int, list[fl
 
     Where the format has ``several_columns``, a comma that is a line's only separator cannot be a decimal mark.
     """
-    if text.count("\n") > MAX_LINES or next(islice(_CELL.finditer(text), MAX_NUMBERS, None), None):
+    separators = max(text.count(","), text.count(";"), len(text.split(maxsplit=MAX_NUMBERS)))
+    if text.count("\n") > MAX_LINES or separators > MAX_NUMBERS:
         raise InputError(
             f"longer than the limit of {MAX_LINES:,} lines or {MAX_NUMBERS:,} numbers. Is it the right file?"
         )
+    for written, plain in _PLAIN.items():
+        text = text.replace(written, plain)
     lines: dict[int, str] = {}
     header, header_line = "", 0
-    for number, written in enumerate(text.translate(_PLAIN).split("\n"), start=1):
-        line = re.sub(r"^[\s,;]+$", "", _COMMENT.split(written, maxsplit=1)[0]).strip()
-        if line and not lines and _is_header(line):
+    for number, written in enumerate(text.split("\n"), start=1):
+        line = _COMMENT.split(written, maxsplit=1)[0].strip()
+        if not _CELL.search(line):
+            continue
+        if not lines and _is_header(line):
             header, header_line = line, number
-        elif line:
+        else:
             lines[number] = line
     if not lines:
         raise InputError("holds no numbers. Is it the right file?")
@@ -55,11 +60,12 @@ def parse_rows(text: str, *, several_columns: bool = False) -> dict[int, list[fl
 
 def _is_header(line: str) -> bool:
     """Tell a title or column names from a first row with a slip in it, which must not be dropped."""
-    cells = [cell for cell in _SEPARATOR.split(line) if cell]
+    cells = _CELL.findall(line)
+    if re.match(r"[\s,;']*+[+-]?\.?\d", line) or _NUMBER.fullmatch(cells[0]):
+        return False
     numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
-    starts_as_number = re.match(r"[\s,;']*[+-]?\.?\d", line) or _NUMBER.fullmatch(cells[0])
     lacks_values = all(_MISSING.fullmatch(cell) or _NUMBER.fullmatch(cell) for cell in cells)
-    return not starts_as_number and not lacks_values and 2 * numbers <= len(cells)
+    return not lacks_values and 2 * numbers <= len(cells)
 
 
 def _is_like_a_row(header: str, first_row: str) -> bool:
@@ -97,7 +103,7 @@ def _parse_line(line: str, number: int) -> list[float]:
     for before, cell in pairwise(cells):
         if _PADDED.fullmatch(cell) and _WHOLE.fullmatch(before) and not _PADDED.fullmatch(before):
             raise _ambiguous(number, f"{before}{',' if f'{before},{cell}' in line else ' '}{cell}")
-    return [float(re.sub("[dD]", "e", cell)) for cell in cells]
+    return [float(cell.lower().replace("d", "e")) for cell in cells]
 
 
 def _ambiguous(number: int, written: str) -> InputError:

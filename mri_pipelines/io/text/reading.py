@@ -6,6 +6,7 @@ import json
 import re
 import tomllib
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -38,6 +39,30 @@ _MARKS = {
 
 def read_text(path: PathLike, *, max_bytes: int = MAX_TEXT_BYTES) -> str:
     """Return a file's text with plain newlines, whether it is in UTF-8, UTF-16, UTF-32 or a Western code page."""
+    raw = _read_bytes(path, max_bytes)
+    try:
+        text = raw.decode(_encoding_of(raw)).rstrip("\0\x1a")
+    except UnicodeDecodeError as error:
+        raise InputError(f"{path}: not valid {error.encoding} text at byte {error.start}. Save it as UTF-8.") from None
+    if "\0" in text:
+        raise InputError(f"{path}: holds binary data, not text. Is it the right file?")
+    return text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_lines(path: PathLike) -> dict[int, str]:
+    """Return a file's lines that are not blank, by line number."""
+    text = read_text(path)
+    if text.count("\n") > MAX_LINES:
+        raise InputError(f"{path}: it has more lines than the limit of {MAX_LINES:,}. Is it the right file?")
+    return {number: line for number, line in enumerate(text.split("\n"), 1) if line.strip()}
+
+
+def is_in_code_page(path: PathLike) -> bool:
+    """Say whether a file is not in Unicode, so that `read_text` could only guess at its letters beyond ASCII."""
+    return not _encoding_of(_read_bytes(path, MAX_TEXT_BYTES)).startswith("utf")
+
+
+def _read_bytes(path: PathLike, max_bytes: int) -> bytes:
     require_content(path)
     try:
         with Path(path).open("rb") as file:
@@ -48,30 +73,23 @@ def read_text(path: PathLike, *, max_bytes: int = MAX_TEXT_BYTES) -> str:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Name a readable file.") from None
     if len(raw) > max_bytes:
         raise InputError(f"{path}: larger than the limit of {max_bytes / 2**20:g} MiB for text. Is it the right file?")
-    try:
-        text = _decode(raw).rstrip("\0\x1a")
-    except UnicodeDecodeError as error:
-        raise InputError(f"{path}: not valid {error.encoding} text at byte {error.start}. Save it as UTF-8.") from None
-    if "\0" in text:
-        raise InputError(f"{path}: holds binary data, not text. Is it the right file?")
-    return text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return raw
 
 
-def _decode(raw: bytes) -> str:
+def _encoding_of(raw: bytes) -> str:
     for mark, encoding in _MARKS.items():
         if raw.startswith(mark):
-            return raw.decode(encoding)
+            return encoding
     # Unmarked UTF-16 of mostly Latin text has a zero in every other byte.
     even, odd = raw[:4096:2], raw[1:4096:2]
     for high, low, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
         if high.count(0) > 0.5 * len(high) and low.count(0) <= 0.1 * len(low):
-            return raw.decode(encoding)
+            return encoding
     for encoding in ("utf-8", "cp1252"):
-        try:
-            return raw.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-    return raw.decode("latin-1")
+        with suppress(UnicodeDecodeError):
+            raw.decode(encoding)
+            return encoding
+    return "latin-1"
 
 
 def read_rows(path: PathLike) -> list[list[float]]:
@@ -157,10 +175,8 @@ def read_tsv(path: PathLike, columns: Sequence[str]) -> dict[int, list[str]]:
 
     The first line that is not blank names the columns, in any letter case. No cell spans lines.
     """
-    lines = {number: line for number, line in enumerate(read_text(path).split("\n"), 1) if line.strip()}
+    lines = read_lines(path)
     with blame(path):
-        if len(lines) > MAX_LINES:
-            raise InputError(f"it has more lines than the limit of {MAX_LINES:,}. Is it the right file?")
         rows = {number: _cells(line, number) for number, line in lines.items()}
         header = [cell.lower() for cell in rows.pop(min(rows))] if rows else []
         if any(header.count(name) != 1 for name in columns):

@@ -14,9 +14,9 @@ from mri_pipelines import InputError, InputWarning
 from mri_pipelines.interfaces import DTI
 from mri_pipelines.io.acquisition.gradient_axes import rotation_to
 from mri_pipelines.io.acquisition.scan import Scan
-from mri_pipelines.io.acquisition.xps import read_scan_xps
+from mri_pipelines.io.acquisition.xps import read_scan_xps, write_xps
 from mri_pipelines.io.images.reading import open_image
-from mri_pipelines.xps import btensor
+from mri_pipelines.xps import Xps, btensor
 from mri_pipelines.xps.options import GradientOptions
 from tests.philips import SAMPLES
 from tests.scans import run, save
@@ -252,6 +252,22 @@ def test_tables_must_agree_with_a_philips_header(tmp_path):
         read(np.roll(own.bvals, 1), np.roll(own.bvecs, 1, axis=0))
     with pytest.raises(InputError, match="the directions differ"):
         read(own.bvals, own.bvecs * [1, -1, 1])
+
+
+@pytest.mark.filterwarnings("ignore:.*derived by the scanner")
+@pytest.mark.parametrize("kind", ["bval", "bvec", "xps"])
+def test_tables_may_have_a_row_for_a_philips_trace_image(kind, tmp_path):
+    par = write_par(tmp_path)
+    own = read_scan_xps(Scan((par,)))
+    bvals, bvecs = np.append(own.bvals, 1000), np.vstack([own.bvecs, np.zeros(3)])
+    if kind == "xps":
+        write_xps(tmp_path / "scan_xps.mat", Xps(b=bvals * 1e6))
+    else:
+        np.savetxt(tmp_path / "scan.bval", bvals[None])
+    if kind == "bvec":
+        np.savetxt(tmp_path / "scan.bvec", bvecs.T)
+    found = read_scan_xps(Scan((par,)))
+    np.testing.assert_allclose(found.b if kind == "xps" else found.bt, own.b if kind == "xps" else own.bt, atol=1)
 
 
 def test_an_old_philips_header_has_only_b_values(tmp_path):

@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 
-from mri_pipelines import InputError
-from mri_pipelines.io.acquisition.gradients import read_gradients
+from mri_pipelines import InputError, InputWarning
+from mri_pipelines.io.acquisition.gradients import read_fsl_table
 from mri_pipelines.io.results.settings import read_settings
+from mri_pipelines.io.text.label_tables import read_label_names
 from mri_pipelines.io.text.reading import look_up, read_json, read_table, read_toml, read_tsv
 from mri_pipelines.workflows.pipelines import PIPELINE_OPTIONS
 
@@ -34,7 +35,7 @@ def written(folder, content, name="file"):
 def test_gradient_tables(how, tmp_path):
     bval = written(tmp_path, SAVES[how]("b in s/mm²\n5 1000 2000 1000\n"), "bval")
     bvec = written(tmp_path, SAVES[how]("x y z\nNaN nan NAN\n1 0 0\n0 0.6 -0.8\n0 0 1E0\n"), "bvec")
-    xps = read_gradients(bval, bvec)
+    xps = read_fsl_table(bval, bvec).to_xps()
     np.testing.assert_allclose(xps.bvals, [5, 1000, 2000, 1000])
     np.testing.assert_allclose(xps.bvecs[1:], [[1, 0, 0], [0, 0.6, -0.8], [0, 0, 1]], atol=1e-12)
 
@@ -84,6 +85,7 @@ def test_separators_and_spellings(text, tmp_path):
         ("-\n1000\n2000", "line 1 has '-'"),
         ("l.5 80\n1 80", "a row with a slip"),
         pytest.param("0 " * 500_001, "longer than the limit", id="many numbers"),
+        pytest.param("1" + ";" * 500_001, "longer than the limit", id="many separators"),
         pytest.param("#\n" * 200_001, "longer than the limit", id="many lines"),
         pytest.param("1000 " * 2_000_000, "larger than the limit", id="many bytes"),
         ("only words", "holds no numbers"),
@@ -151,3 +153,29 @@ def test_tab_separated_tables(how, tmp_path):
 def test_bad_tab_separated_tables_are_refused(text, message, tmp_path):
     with pytest.raises(InputError, match=f"file: .*{message}"):
         read_tsv(written(tmp_path, text), ["index", "name"])
+
+
+@pytest.mark.parametrize(
+    ("line", "name"),
+    [
+        ("7 Left-Caudate 122 186 220 0", "Left-Caudate"),
+        ("7 Left-Caudate 122 186 220 0 2  # with a type of tissue", "Left-Caudate"),
+        ("7 Left caudate 122 186 220 0", "Left caudate"),
+        ("7 Area 4", "Area 4"),
+        ("7 0.48 0.73 0.86 Left caudate", "Left caudate"),
+        ('7 122 186 220 1 1 1 "Label 7"', "Label 7"),
+        ("7 17 122 186 220 0", "17"),
+        ("7", "7"),
+    ],
+)
+def test_names_in_colour_tables(line, name, tmp_path):
+    assert read_label_names(written(tmp_path, f"# index, name, colour\n{line}\n", "a.lut")) == {7: name}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("name", "text"), [("dseg.tsv", "index\tname\n1\t{}\n"), ("a.ctab", "1 {} 0 0 0 0\n")])
+def test_names_in_a_code_page_are_not_garbled_in_silence(name, text, tmp_path):
+    for encoding in ("utf-8", "utf-16"):
+        assert read_label_names(written(tmp_path, text.format("Таламус").encode(encoding), name)) == {1: "Таламус"}
+    with pytest.warns(InputWarning, match=f"{name} is not in UTF-8.*Òàëàìóñ"):
+        read_label_names(written(tmp_path, text.format("Таламус").encode("cp1251"), name))
