@@ -57,10 +57,15 @@ def shell_b_values(b: NDArray[np.float64], gap: float = ShellOptions.shell_gap) 
     return means if len(means) <= _MOST_LISTED else [means[0], means[-1]]
 
 
+def is_continuum(b: NDArray[np.float64], gap: float) -> bool:
+    """Say whether b-values that no ``gap`` parts spread too widely to be one shell."""
+    return bool(np.ptp(b) > max(2 * gap, _WIDEST_SHARE * b.mean()))
+
+
 def shell_fault(shell: Shell, scheme: Scheme, gap: float) -> str | None:
     """Say why a shell has no spherical mean, to complete "the volumes …"; or return None if it has one."""
     b, directions = scheme.b[shell.members], scheme.directions[shell.members]
-    if np.ptp(b) > max(2 * gap, _WIDEST_SHARE * shell.b):
+    if is_continuum(b, gap):
         return f"range from {b.min():.0f} to {b.max():.0f}"
     if (found := count_directions(directions)) < LEAST_DIRECTIONS:
         return f"have {found} distinct direction{'s' * (found > 1)}"

@@ -10,6 +10,7 @@ from mri_pipelines.diffusion.checks.axes import judge_axes
 from mri_pipelines.diffusion.checks.scan import judge_scan
 from mri_pipelines.diffusion.models.misfit.noise_floor import judge_noise_bias
 from mri_pipelines.diffusion.scheme import checked_scheme
+from mri_pipelines.diffusion.sh import hemisphere
 from mri_pipelines.preprocessing.denoising import denoise
 from mri_pipelines.tissue import is_tissue, sampled
 from mri_pipelines.voxels import Status
@@ -47,6 +48,26 @@ def with_volumes(volumes, values):
 def test_sound_scans_are_silent(shells, directions, snr):
     scan = diffusion.phantom((24, 24, 2), shells=shells, n_directions=directions, snr=snr)
     assert not failures(scan.dwi, scan.xps, diffusion.misfit, *[diffusion.hydi_dsi] * (len(shells) > 1))
+
+
+@pytest.mark.parametrize("directions", [24, 45, 64])
+@pytest.mark.parametrize("noise", [10, 60])
+def test_the_sharp_signal_of_a_cord_has_no_odd_volume(directions, noise):
+    xps = diffusion.phantom((1, 1, 1), shells=[1000, 3000, 5000], n_directions=directions).xps
+    along = xps.bvals * xps.bvecs[:, 2] ** 2
+    clean = 600 * np.exp(-2e-3 * along) + 400 * np.exp(-6e-4 * xps.bvals - 1.2e-3 * along)
+    real, imaginary = np.random.default_rng(0).normal(0, noise, (2, 8, 8, 3, xps.n))
+    assert not failures(np.hypot(clean + real, imaginary), xps).keys() - {"dwi-noise-floor"}
+
+
+@pytest.mark.parametrize("count", [60, 250])
+@pytest.mark.parametrize("noise", [0, 10, 40])
+def test_a_continuum_of_b_values_is_silent(count, noise):
+    random, b = np.random.default_rng(0), np.r_[0, np.linspace(60, 3000, count)]
+    xps = Xps.from_gradients(b, np.r_[np.zeros((1, 3)), random.permutation(hemisphere(count))])
+    clean = 1000 * np.exp(-b * (3e-4 + 1.4e-3 * xps.bvecs[:, 0] ** 2))
+    real, imaginary = random.normal(0, noise, (2, 6, 6, 2, xps.n))
+    assert not failures(np.hypot(clean + real, imaginary), xps)
 
 
 @pytest.mark.parametrize("air", ["magnitude", "many coils", "denoised", "rounded", "zero", "nan"])

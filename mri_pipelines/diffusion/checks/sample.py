@@ -1,5 +1,6 @@
 """A sample of a scan's tissue, with the quick linear fits by which its volumes are compared with each other."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -14,10 +15,12 @@ from mri_pipelines.diffusion.sh import sh_basis, sh_count
 from mri_pipelines.diffusion.shells import Shell, group_shapes, group_shells
 from mri_pipelines.tissue import is_tissue, sampled
 from mri_pipelines.voxels import Status
+from mri_pipelines.xps.indices import group_values
 
 #: The volumes that a shell must have beyond the unknowns of a fit, for its residuals to mean much.
 LEAST_SPARE = 4
 _MOST_KEPT = 3000  # voxels
+_WIDEST_SHELL = 1.2  # its highest b over its lowest; over more, the signal is no longer near linear in b
 _FAINTEST = 1e-3  # attenuation, for logarithms
 _LEAST_WEIGHT = 1e-4
 
@@ -47,10 +50,10 @@ class TissueSample:
 
     @cached_property
     def shells(self) -> list[list[Shell]]:
-        """The shells of each shape of encoding."""
-        b, gap = self.scheme.b, ShellOptions.shell_gap
+        """The shells of each shape of encoding. A continuum of b-values is cut into narrow bands."""
+        b = self.scheme.b
         return [
-            [Shell(shell.b, members[shell.members]) for shell in group_shells(b[members], gap)]
+            [Shell(float(b[members[band]].mean()), members[band]) for band in _bands(b[members])]
             for members in group_shapes(self.scheme.b_delta).values()
         ]
 
@@ -103,3 +106,9 @@ class TissueSample:
             unknowns = np.linalg.solve((weights @ products).reshape(-1, 7, 7), ((weights * logs) @ design)[..., None])
             predicted = np.exp((unknowns[..., 0] @ design.T).clip(None, 2))
         return unknowns[:, :6, 0] / scale, measured - predicted
+
+
+def _bands(b: NDArray[np.float64]) -> Iterator[NDArray[np.int64]]:
+    for shell in group_shells(b, ShellOptions.shell_gap):
+        numbers = group_values(np.log(b[shell.members]), np.log(_WIDEST_SHELL))
+        yield from (shell.members[numbers == number] for number in np.unique(numbers))

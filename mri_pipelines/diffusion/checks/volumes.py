@@ -13,6 +13,8 @@ from mri_pipelines.diffusion.shells import Shell
 _SUSPECT_SHARE = 1 / 6  # the most volumes of a shell that can be odd without hiding each other
 _SCATTERS = 5.0  # a volume is odd by what remains after this many standard errors
 _SMALLEST_TYPICAL_ERROR = 0.03  # of the b = 0 signal: less is not worth a warning
+_RIDGE_SHARE = 0.4  # of the spread of a shell's mean signals: about what a smooth fit misses in aligned tissue
+_NEIGHBOURS = 5
 _MOST_NAMED = 5
 _LEAVE_OUT = "Look at the image, and leave out what does not belong, with mri-pipelines xps subsample."
 
@@ -137,17 +139,31 @@ def _odd_brightness(sample: TissueSample, shell: Shell) -> list[_Odd]:
     coefficients, covariance, residuals = _regress(basis[kept], logs[kept])
     errors = np.sqrt(np.einsum("ij,jk,ik->i", basis[suspects], covariance, basis[suspects]) + (residuals**2).mean())
     departures = logs[suspects] - basis[suspects] @ coefficients
-    beyond = np.sign(departures) * (np.abs(departures) - _SCATTERS * errors).clip(min=0)
+    sizes = (np.abs(departures) - _SCATTERS * errors).clip(min=0)
+    beyond = np.sign(departures) * np.minimum(sizes, _beyond_neighbours(sample, shell)[suspects])
     # A share of a faint signal can be large, and yet change nothing.
     matters = np.abs(np.expm1(-departures)) * np.exp(logs[suspects]) > _SMALLEST_TYPICAL_ERROR
     return list(map(_Odd, np.abs(np.expm1(beyond)) * matters, sample.scheme.weighted[shell.members[suspects]]))
+
+
+def _beyond_neighbours(sample: TissueSample, shell: Shell) -> NDArray[np.float64]:
+    """Return how far the logarithm of each volume's mean lies outside those of the nearest directions.
+
+    Where all the tissue lies one way, as in a cord, the signal has ridges that no smooth fit follows.
+    """
+    directions, logs = sample.scheme.directions[shell.members], np.log(sample.means[shell.members])
+    closeness = np.abs(directions @ directions.T) - 2 * np.eye(len(logs))
+    nearest = logs[np.argsort(-closeness, axis=1, kind="stable")[:, :_NEIGHBOURS]]
+    nearest.sort(axis=1)
+    # Motion often darkens several volumes, so the darkest neighbour is passed over.
+    return np.asarray(np.abs(logs - logs.clip(nearest[:, 1], nearest[:, -1])))
 
 
 def _odd_patterns(sample: TissueSample, shell: Shell) -> list[_Odd]:
     if (residuals := sample.shell_residuals(shell)) is None:
         return []
     sizes = np.sqrt(np.average(residuals**2, axis=0, weights=sample.b0_signal**2))
-    typical = max(float(np.median(sizes)), _SMALLEST_TYPICAL_ERROR)
+    typical = max(np.median(sizes), _SMALLEST_TYPICAL_ERROR, _RIDGE_SHARE * sample.means[shell.members].std())
     # An odd volume raises its neighbours' residuals too, so only the worst is named.
     return [_Odd(sizes.max() / typical, sample.scheme.weighted[shell.members[sizes.argmax()]])]
 

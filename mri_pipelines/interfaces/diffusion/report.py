@@ -8,6 +8,7 @@ import numpy as np
 from nipype.interfaces.base import DynamicTraitedSpec, File, traits
 from nipype.interfaces.io import add_traits
 
+from mri_pipelines.errors import warn
 from mri_pipelines.interfaces.diffusion.tensor import judge_axes_on
 from mri_pipelines.interfaces.report import ReportInputSpec, ReportInterface, chunk_files
 from mri_pipelines.io.acquisition.xps import read_xps
@@ -52,6 +53,8 @@ class DiffusionReport(ReportInterface):
         images = {name: self._image(name) for name in ("dwi", *self._fields)}
         noise = next(open_image(self.inputs.noise_file).volumes()) if self._given("noise_file") else None
         results = DiffusionResults(images, read_xps(self.inputs.xps_file), self._recorded_settings(), noise)
+        if not results.fitted.any():
+            warn("No voxel was fitted: none in the mask is finite with a positive signal. Check the scan and its mask.")
         b0_signal = np.where(results.fitted, results.volume("dwi", int(results.xps.b.argmin())), 0)
         judge_axes_on(images["dwi"].grid, results.fa, images["dti_direction"].read(), b0_signal)
         parts = [pkgutil.resolve_name(part)(name, title, results) for name, title, part in self.inputs.models]

@@ -8,6 +8,7 @@ import pytest
 from mri_pipelines import InputError, diffusion
 from mri_pipelines.io.acquisition.gradients import write_gradients
 from mri_pipelines.workflows import init_diffusion_wf
+from mri_pipelines.workflows.diffusion.models.amura import Amura
 from mri_pipelines.workflows.diffusion.options import DiffusionWorkflowOptions
 from mri_pipelines.workflows.diffusion.selection import chosen_models, with_b0_threshold
 from tests.btensors import protocol, series
@@ -48,6 +49,11 @@ def sidecar(folder, model, parameter):
 def test_which_models_run(xps, settings, expected):
     names = {model.name for model in chosen_models(xps, DiffusionWorkflowOptions(**settings))}
     assert names & {"qti", "gamma", "amura"} == expected
+
+
+def test_amura_is_not_tried_on_a_continuum_of_b_values():
+    xps = series(1, {0: 1} | dict.fromkeys(range(100, 3000, 40), 1))
+    assert not Amura().by_default(xps, DiffusionWorkflowOptions())
 
 
 def test_the_lowest_shell_of_a_btensor_scan_stands_in_for_b0_volumes():

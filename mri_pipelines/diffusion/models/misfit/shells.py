@@ -28,8 +28,8 @@ def checked_shells(xps: Xps, options: ShellOptions) -> tuple[Scheme, list[Shell]
         shell, fault = unusable[0]
         raise InputError(
             f"MiSFIT needs {need}, but the volumes at b = {shell.b:.0f} s/mm² {fault} (all volumes: "
-            f"{describe_shells(shells)}). A Cartesian (DSI) scheme suits HYDI-DSI only; otherwise change "
-            f"`shell_gap` (now {options.shell_gap:g}), or leave those volumes out."
+            f"{describe_shells(shells)}). A Cartesian (DSI) or scattered scheme suits HYDI-DSI only; otherwise "
+            f"change `shell_gap` (now {options.shell_gap:g}), or leave those volumes out."
         )
     warn(f"MiSFIT leaves out some volumes ({describe_shells([shell for shell, _ in unusable])}): it needs {need}.")
     return scheme, usable

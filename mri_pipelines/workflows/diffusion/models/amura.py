@@ -8,7 +8,7 @@ from mri_pipelines import diffusion, interfaces
 from mri_pipelines.diffusion.models.amura.options import AmuraOptions, check_moment
 from mri_pipelines.diffusion.moment_types import Moment
 from mri_pipelines.diffusion.scheme import at_most
-from mri_pipelines.diffusion.shells import group_shells
+from mri_pipelines.diffusion.shells import group_shells, is_continuum
 from mri_pipelines.workflows.diffusion.models.base import Model
 from mri_pipelines.xps import Xps
 
@@ -33,7 +33,7 @@ class Amura(Model):
         if xps is None or "b" not in xps:
             return False
         b = xps.bvals[~at_most(xps.bvals, options.b0_threshold)]
-        return bool(b.size) and len(group_shells(b, options.shell_gap)) == 1
+        return bool(b.size) and len(group_shells(b, options.shell_gap)) == 1 and not is_continuum(b, options.shell_gap)
 
     def check(self, xps: Xps, options: Any) -> None:
         """Require a shell of twelve directions, and one diffusion time."""
