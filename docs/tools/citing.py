@@ -6,6 +6,7 @@ from mri_pipelines.reports import citations as c
 _METHODS = {
     "myelin water and T2 distributions": [c.MYELIN_WATER, c.STIMULATED_ECHOES, c.DECAES],
     **{f"`--reg {rule}`": [reference] for rule, reference in c.WEIGHT_RULES.items()},
+    "luminal water": [c.LUMINAL_WATER],
     "the tensor": [c.TENSOR],
     "HYDI-DSI": [c.HYDI_DSI],
     "MiSFIT": [c.MISFIT],

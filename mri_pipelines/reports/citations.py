@@ -15,6 +15,7 @@ DECAES = (
     "Doucette J, Kames C, Rauscher A. DECAES - DEcomposition and Component Analysis of Exponential Signals. "
     "Z Med Phys 30 (2020) 271-278."
 )
+LUMINAL_WATER = "Sabouri et al., Radiology 284, 2017"
 #: By the value of ``reg``.
 WEIGHT_RULES = {
     "lcurve": "Cultrera A, Callegaro L. A simple algorithm to find the L-curve corner in the regularisation of "

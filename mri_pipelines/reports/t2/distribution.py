@@ -8,6 +8,7 @@ import numpy as np
 from mri_pipelines import __version__
 from mri_pipelines.io.images.chunks import ChunkedImage
 from mri_pipelines.io.images.voxel_values import values_at
+from mri_pipelines.reports import citations
 from mri_pipelines.reports.figures import COLOURS, example_voxels, plot_grid
 from mri_pipelines.reports.overview import MainMap
 from mri_pipelines.reports.page import Picture, Section, Table, faint_note, status_table, summary_table
@@ -19,22 +20,7 @@ from mri_pipelines.t2.methods.distribution.checks import judge_windows
 from mri_pipelines.t2.methods.distribution.options import LuminalOptions, T2MapOptions, T2PartOptions
 
 _EXAMPLE_CENTILES = (10, 50, 90)
-_REFERENCES = (
-    "MacKay A, Whittall K, Adler J, Li D, Paty D, Graeb D. In vivo visualization of myelin water in brain by magnetic "
-    "resonance. Magn Reson Med 31 (1994) 673-677.",
-    "Prasloski T, Mädler B, Xiang QS, MacKay A, Jones C. Applications of stimulated echo correction to multicomponent "
-    "T2 analysis. Magn Reson Med 67 (2012) 1803-1814.",
-    "Doucette J, Kames C, Rauscher A. DECAES - DEcomposition and Component Analysis of Exponential Signals. "
-    "Z Med Phys 30 (2020) 271-278.",
-)
-_WEIGHT_REFERENCES = {
-    "lcurve": "Cultrera A, Callegaro L. A simple algorithm to find the L-curve corner in the regularisation of "
-    "ill-posed inverse problems. IOP SciNotes 1 (2020) 025004.",
-    "gcv": "Hansen PC. Analysis of discrete ill-posed problems by means of the L-curve. SIAM Rev 34 (1992) 561-580.",
-    "mdp": "Morozov VA. Methods for Solving Incorrectly Posed Problems. Springer (1984).",
-    "reginska": "Regińska T. A regularization parameter in discrete ill-posed problems. SIAM J Sci Comput 17 (1996) "
-    "740-749.",
-}
+_REFERENCES = (citations.MYELIN_WATER, citations.STIMULATED_ECHOES, citations.DECAES)
 
 
 def report_part(scan: FittedScan, images: Images) -> ReportPart:
@@ -73,7 +59,7 @@ def report_part(scan: FittedScan, images: Images) -> ReportPart:
             *pulse_sections(options, scan.estimate),
             Section("Quality of the fit", items=quality, folded=True),
         ],
-        references=[*_REFERENCES, *filter(None, [_WEIGHT_REFERENCES.get(options.reg)])],
+        references=[*_REFERENCES, *filter(None, [citations.WEIGHT_RULES.get(options.reg)])],
     )
 
 

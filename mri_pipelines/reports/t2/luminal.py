@@ -1,5 +1,6 @@
 """Luminal water's part of the report."""
 
+from mri_pipelines.reports import citations
 from mri_pipelines.reports.overview import MainMap
 from mri_pipelines.reports.page import Section, faint_note, summary_table
 from mri_pipelines.reports.t2.parts import FittedScan, Images, ReportPart, maps_of
@@ -13,8 +14,7 @@ def report_part(scan: FittedScan, images: Images) -> ReportPart:
     shown = {fraction: maps["fraction"], t2: 1000 * maps["t2"]}
     section = Section("Luminal water", faint_note(scan.fitted, scan.tissue), [summary_table(shown, scan.tissue)])
     methods = (
-        f"The luminal water fraction (Sabouri et al., Radiology 284, 2017) is the share of the distribution from "
-        f"{start:.4g} ms on."
+        f"The luminal water fraction ({citations.LUMINAL_WATER}) is the distribution's share from {start:.4g} ms on."
     )
     return ReportPart(
         section, methods, [MainMap(fraction, shown[fraction], "inferno", (0, 60)), MainMap(t2, shown[t2])]
