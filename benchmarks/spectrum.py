@@ -55,6 +55,8 @@ def costs() -> list[Cost]:
     dictionary = spectrum.make_dictionary(phantom.xps, spectrum.make_axes(phantom.xps, ["D:40", "T2:40"]))
     solve = functools.partial(spectrum.estimate, phantom.data, dictionary, mask=phantom.mask)
     rows.append(Cost("spectrum AUTO, a voxel of 40 × 40 at SNR 100", yards(solve, per=phantom.mask.sum(), rounds=2)))
+    flat = functools.partial(spectrum.estimate, phantom.data, dictionary.reshape(-1, 1600), mask=phantom.mask)
+    rows.append(Cost("the same as one axis, which has no factors", yards(flat, per=phantom.mask.sum(), rounds=2)))
     return rows
 
 

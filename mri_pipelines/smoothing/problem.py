@@ -14,13 +14,15 @@ from numpy.typing import NDArray
 from mri_pipelines.kernels.runtime.jit import Floats, Integers
 from mri_pipelines.kernels.runtime.simd import padded
 from mri_pipelines.kernels.smoothing.passes import write_residuals, write_roughness
-from mri_pipelines.kernels.smoothing.tiles import TILE
+from mri_pipelines.kernels.smoothing.state import TILE
+from mri_pipelines.smoothing.factoring import Bases, cheapest, find_bases
 from mri_pipelines.smoothing.graph import Graph
 from mri_pipelines.smoothing.team import Team
 from mri_pipelines.voxels import single_threaded_blas, spans
 
 _BLOCK_ENTRIES = 2**18
 _FALLING = 1e-5
+_ROUNDING = 1e-14  # of a dictionary's norm
 
 
 class Dictionaries:
@@ -29,10 +31,18 @@ class Dictionaries:
     Kernels need whole vectors, so ``columns`` holds the stack transposed and padded with zeros. Solvers return
     spectra as wide as that; the first ``size`` entries are the answer. With ``offset``, a last column is all ones.
     ``row_scales`` multiply the rows, that column's too; the signals must then be multiplied by them as well.
+    ``grid`` is the shape of the spectral axes, whose last is the fastest among the columns; it only saves time.
     """
 
-    def __init__(self, matrices: NDArray[Any], *, offset: bool = False, row_scales: Floats | None = None) -> None:
-        self._given_size = matrices.shape[2]
+    def __init__(
+        self,
+        matrices: NDArray[Any],
+        *,
+        offset: bool = False,
+        row_scales: Floats | None = None,
+        grid: tuple[int, ...] = (),
+    ) -> None:
+        self._given_size, self._grid = matrices.shape[2], grid
         if offset:
             matrices = np.concatenate([matrices, np.ones((*matrices.shape[:2], 1))], axis=2)
         if row_scales is not None:
@@ -67,6 +77,18 @@ class Dictionaries:
         right[:, self.size :] = 0
         return right, values, left
 
+    @cached_property
+    def bases(self) -> list[Bases]:
+        """The ways to factor a lone dictionary along its grid."""
+        return find_bases(self.columns[0, : self.size], self._grid) if len(self.columns) == 1 else []
+
+    @cached_property
+    def exact_factors(self) -> tuple[Bases, Floats] | None:
+        """Bases that hold a lone dictionary to rounding error, and its core; None if they would save nothing."""
+        rounding = _ROUNDING * float(np.linalg.norm(self.lengths[: self._given_size]))
+        bases = cheapest(self.bases, rounding, self.measurements)
+        return (bases, bases.core(self.columns[0])) if bases else None
+
 
 class Problem:
     """The (voxels, measurements) signals of a graph's voxels; ``index`` picks each one's dictionary."""
@@ -87,10 +109,14 @@ class Problem:
     def measure(self, spectra: Floats, team: Team) -> tuple[float, float, Floats]:
         """Return the data term, the smoothing term and the padded residuals of padded ``spectra``."""
         residuals, roughness = np.empty_like(self.signals), np.empty(len(spectra))
-        columns = self.dictionaries.columns
+        columns, factors = self.dictionaries.columns, self.dictionaries.exact_factors
 
         def measure_block(block: slice) -> None:
-            write_residuals(columns, self.index[block], spectra[block], self.signals[block], residuals[block])
+            if factors:
+                bases, core = factors
+                residuals[block] = self.signals[block] - bases.coefficients(spectra[block]) @ core
+            else:
+                write_residuals(columns, self.index[block], spectra[block], self.signals[block], residuals[block])
             write_roughness(block.start, block.stop, self.graph.edges, spectra, roughness)
 
         team.share(measure_block, self.blocks)

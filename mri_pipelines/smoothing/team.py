@@ -34,6 +34,11 @@ class Team:
         self._idle = threads - 1
         self._lock = threading.Lock()
 
+    @property
+    def has_idle(self) -> bool:
+        """Whether `share` would now find a thread to help."""
+        return self._idle > 0
+
     def lead(self, work: Callable[[_Item], _Result], items: Iterable[_Item], at_once: int) -> Iterator[_Result]:
         """Yield ``work(item)`` in order. ``at_once`` items run, and may `share` their work; one more may wait."""
         if self._threads == 1:

@@ -17,14 +17,10 @@ So it stops once |r|² is under half of (2 − ω)·ρ·|f − f₀|², and ever
 
 from typing import NamedTuple
 
-import numpy as np
+from mri_pipelines.kernels.runtime.jit import Bytes, Floats, Integers, kernel
+from mri_pipelines.kernels.smoothing.dual_newton import move_to_minimiser
+from mri_pipelines.kernels.smoothing.state import Edges, Iterate, ReducedProblem, new_scratch
 
-from mri_pipelines.kernels.runtime.jit import Bytes, Flags, Floats, Integers, kernel
-from mri_pipelines.kernels.runtime.simd import LANES, Vector, load, multiply_add, splat, store
-from mri_pipelines.kernels.smoothing.dual_newton import finish_voxel, start_group
-from mri_pipelines.kernels.smoothing.state import Edges, Group, Iterate, ReducedProblem, Scratch, new_group, new_scratch
-
-_GROUP = 6  # voxels that share a pass over the dictionary
 _RETRIES, _RETRY_FACTOR = 5, 100  # of ρ
 
 
@@ -34,71 +30,32 @@ class Sweep(NamedTuple):
     omega: float  #: ω, the over-relaxation factor
     least_rho: float  #: keeps Newton's matrix well conditioned where the edges are very light
     is_first: bool  #: whether the voxels have no support yet; each then starts from that of the one before
+    known: int  #: the rank up to which the voxels have Σ aaᵀ from an earlier sweep
 
 
 @kernel
 def move_voxels(voxels: Integers, problem: ReducedProblem, iterate: Iterate, sweep: Sweep) -> int:
-    """Improve the spectra of ``voxels``, which share no edge, and return for how many Newton's method failed."""
-    width, rank = iterate.spectra.shape[1], problem.signals.shape[1]
-    group, scratch = new_group(_GROUP, width, rank), new_scratch(width, rank)
-    rhos, moved = np.empty(_GROUP), np.empty(_GROUP, np.bool_)
-    # Without a support or a matrix of its own, each voxel must wait for the one before.
-    rebuilds = sweep.is_first or not len(iterate.grams)
-    failures = start = 0
-    while start < len(voxels):
-        members = voxels[start : _end_of_group(voxels, start, 1 if rebuilds else _GROUP, problem.dictionary_of)]
-        if sweep.is_first and start > 0:
-            _copy_support(iterate.supports[voxels[start - 1]], iterate.supports[voxels[start]])
-        for member in range(len(members)):
-            rhos[member] = max(_total_weight(members[member], problem.edges) / sweep.omega, sweep.least_rho)
-        _move_group(members, rhos, problem, iterate, sweep.omega, rebuilds, group, scratch, moved)
-
-        for member in range(len(members)):
-            alone = members[member : member + 1]
-            for _ in range(_RETRIES):
-                if moved[member]:
-                    break
-                rhos[member] *= _RETRY_FACTOR  # a shorter move is an easier problem
-                _move_group(alone, rhos[member:], problem, iterate, sweep.omega, True, group, scratch, moved[member:])
-            failures += not moved[member]
-        start += len(members)
+    """Improve the spectra of ``voxels`` in turn, and return for how many Newton's method failed."""
+    scratch = new_scratch(iterate.spectra.shape[1], problem.signals.shape[1], iterate.grams.shape[1], problem.factors)
+    failures, slack = 0, 1 - sweep.omega / 2
+    for place, voxel in enumerate(voxels):
+        if sweep.is_first and place > 0:
+            _copy_support(iterate.supports[voxels[place - 1]], iterate.supports[voxel])
+        rho = max(_total_weight(voxel, problem.edges) / sweep.omega, sweep.least_rho)
+        for retry in range(_RETRIES + 1):
+            _write_centre(voxel, problem.edges, iterate, rho, scratch.z, scratch.within)
+            if move_to_minimiser(voxel, rho, slack, 0 if retry else sweep.known, problem, iterate, scratch):
+                break
+            rho *= _RETRY_FACTOR  # a shorter move is an easier problem
+        else:
+            failures += 1
     return failures
-
-
-@kernel(allocates=False, inline=True)
-def _end_of_group(voxels: Integers, start: int, most: int, dictionary_of: Integers) -> int:
-    """Return the end of the run of at most ``most`` voxels that have the dictionary of ``voxels[start]``."""
-    stop = start + 1
-    while stop < min(start + most, len(voxels)) and dictionary_of[voxels[stop]] == dictionary_of[voxels[start]]:
-        stop += 1
-    return stop
 
 
 @kernel(allocates=False, inline=True)
 def _copy_support(source: Bytes, target: Bytes) -> None:
     for column in range(len(source)):
         target[column] = source[column]
-
-
-@kernel(allocates=False)
-def _move_group(
-    voxels: Integers,
-    rhos: Floats,
-    problem: ReducedProblem,
-    iterate: Iterate,
-    omega: float,
-    rebuilds: bool,
-    group: Group,
-    scratch: Scratch,
-    moved: Flags,
-) -> None:
-    """Move voxels of one dictionary, each with its entry of ``rhos``, and write whether each was ``moved``."""
-    for member, voxel in enumerate(voxels):
-        group.rho[member] = rhos[member]
-        _write_centre(voxel, problem.edges, iterate.spectra, rhos[member], group.z[member])
-    start_group(voxels, problem, iterate, rebuilds, group, scratch)
-    for member in range(len(voxels)):
-        moved[member] = finish_voxel(voxels, member, problem, iterate, 1 - omega / 2, group, scratch)
 
 
 @kernel(allocates=False, inline=True)
@@ -111,10 +68,10 @@ def _total_weight(voxel: int, edges: Edges) -> float:
 
 
 @kernel(allocates=False)
-def _write_centre(voxel: int, edges: Edges, spectra: Floats, rho: float, centre: Floats) -> None:
-    """Write c = (1 − W/ρ)·f₀ + Σ (w/ρ)·g."""
-    neighbours, weights = edges.neighbours, edges.weights
-    so_far, share = spectra[voxel], splat(1 - _total_weight(voxel, edges) / rho)
+def _write_centre(voxel: int, edges: Edges, iterate: Iterate, rho: float, centre: Floats, within: Floats) -> None:
+    """Write c = (1 − W/ρ)·f₀ + Σ (w/ρ)·g, and a copy with zeros outside the voxel's support."""
+    neighbours, weights, spectra, support = edges.neighbours, edges.weights, iterate.spectra, iterate.supports[voxel]
+    so_far, share = spectra[voxel], 1 - _total_weight(voxel, edges) / rho
     # Four neighbours a pass keep as many streams from memory in flight. Missing ones repeat the last, unweighted.
     last = edges.starts[voxel + 1] - 1
     for edge in range(edges.starts[voxel], last + 1, 4):
@@ -122,13 +79,13 @@ def _write_centre(voxel: int, edges: Edges, spectra: Floats, rho: float, centre:
         c, d = spectra[neighbours[min(edge + 2, last)]], spectra[neighbours[min(edge + 3, last)]]
         pull_a, pull_b = _pull(weights, edge, last, rho), _pull(weights, edge + 1, last, rho)
         pull_c, pull_d = _pull(weights, edge + 2, last, rho), _pull(weights, edge + 3, last, rho)
-        for at in range(0, len(centre), LANES):
-            part = multiply_add(pull_b, load(b, at), multiply_add(pull_a, load(a, at), share * load(so_far, at)))
-            store(centre, at, multiply_add(pull_d, load(d, at), multiply_add(pull_c, load(c, at), part)))
-        so_far, share = centre, splat(1.0)
+        for at in range(len(support)):
+            value = share * so_far[at] + pull_a * a[at] + pull_b * b[at] + pull_c * c[at] + pull_d * d[at]
+            centre[at], within[at] = value, value if support[at] else 0.0
+        so_far, share = centre, 1.0
 
 
 @kernel(allocates=False, inline=True)
-def _pull(weights: Floats, edge: int, last: int, rho: float) -> Vector:
-    """Return w/ρ in every lane, or zero beyond the ``last`` edge."""
-    return splat(weights[edge] / rho if edge <= last else 0.0)
+def _pull(weights: Floats, edge: int, last: int, rho: float) -> float:
+    """Return w/ρ, or zero beyond the ``last`` edge."""
+    return float(weights[edge] / rho) if edge <= last else 0.0

@@ -14,14 +14,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mri_pipelines.kernels.linalg.cholesky import factor, solve
 from mri_pipelines.kernels.linalg.indexing import list_flagged
-from mri_pipelines.kernels.linalg.sparse_columns import add_columns, add_outer_products
+from mri_pipelines.kernels.linalg.sparse_columns import add_columns
 from mri_pipelines.kernels.linalg.vectors import dot
 from mri_pipelines.kernels.runtime.jit import Bytes, Floats, Integers, kernel
-from mri_pipelines.kernels.runtime.simd import LANES, load, store
-from mri_pipelines.kernels.smoothing.state import Group, Iterate, ReducedProblem, Scratch
-from mri_pipelines.kernels.smoothing.tiles import add_transposed, write_misfits
+from mri_pipelines.kernels.smoothing.gram import add_to_gram, complete_gram, newton_step
+from mri_pipelines.kernels.smoothing.products import add_fit, add_transposed
+from mri_pipelines.kernels.smoothing.state import Iterate, ReducedProblem, Scratch
 
 _MOST_STEPS = 60
 _UPDATED_STEPS = 3  # after these, g is computed afresh: long searches gather rounding errors
@@ -38,55 +37,38 @@ class Trial(NamedTuple):
     squared_move: float  #: |max(0, z) − f|²
 
 
-@kernel(allocates=False)
-def start_group(
-    voxels: Integers, problem: ReducedProblem, iterate: Iterate, rebuilds: bool, group: Group, scratch: Scratch
-) -> None:
-    """Take a full Newton step from u = 0 in each of ``voxels``, whose ρ and centre are in ``group``.
-
-    The step supposes that the support is the one that the voxel had, and not that of the centre. It is only a guess,
-    but most voxels need no other. With ``rebuilds``, Σ aaᵀ is first summed anew.
-    """
-    dictionary = problem.dictionary_of[voxels[0]]
-    tiles = problem.tiles[dictionary]
-    write_misfits(voxels, tiles, problem.signals, iterate.supports, group.z, group.lane_sums, group.gradient)
-    for member, voxel in enumerate(voxels):
-        gram = iterate.grams[voxel] if len(iterate.grams) else scratch.gram
-        if rebuilds:
-            support = scratch.listed[: list_flagged(iterate.supports[voxel], scratch.listed)]
-            _rebuild_gram(problem.columns[dictionary], support, scratch.signs, gram)
-        rho, gradient = group.rho[member], group.gradient[member]
-        group.started[member] = _newton_step(gram, rho, gradient, scratch.cholesky, group.u[member])
-    add_transposed(tiles, group.u[: len(voxels)], group.z, group.z)
-
-
 @kernel(allocates=False, inline=True)
-def finish_voxel(
-    voxels: Integers,
-    member: int,
-    problem: ReducedProblem,
-    iterate: Iterate,
-    slack: float,
-    group: Group,
-    scratch: Scratch,
+def move_to_minimiser(
+    voxel: int, rho: float, slack: float, known: int, problem: ReducedProblem, iterate: Iterate, scratch: Scratch
 ) -> bool:
-    """Go on from `start_group` until |g|² ≤ slack·ρ·|move|², and then move the member's spectrum; or return False."""
-    if not group.started[member]:
-        return False
-    voxel, rho = voxels[member], group.rho[member]
+    """Take Newton steps until |g|² ≤ slack·ρ·|move|², and then move the voxel's spectrum; or return False.
+
+    `Scratch.z` and `Scratch.within` hold the centre. The voxel's Σ aaᵀ is right up to the rank ``known``.
+    """
     spectrum, support, signal = iterate.spectra[voxel], iterate.supports[voxel], problem.signals[voxel]
-    dictionary = problem.dictionary_of[voxel]
+    dictionary, factors = problem.dictionary_of[voxel], problem.factors
     tiles, columns = problem.tiles[dictionary], problem.columns[dictionary]
     gram = iterate.grams[voxel] if len(iterate.grams) else scratch.gram
-    u, gradient, step = group.u[member, : len(signal)], group.gradient[member, : len(signal)], scratch.step[0]
-    z, next_z = group.z[member : member + 1], scratch.trial  # matrices of one row, as the products take them
+    u, gradient, step, z, next_z = scratch.u, scratch.gradient, scratch.step, scratch.z, scratch.next_z
+    if known < len(signal):
+        complete_gram(columns, support, known, scratch.listed, scratch.signs, gram)
 
-    length, trial = 1.0, _compare(z[0], support, spectrum, scratch.flipped, scratch.listed)
+    # The first step is a full one from u = 0, and supposes that the support is the one that the voxel had, and not
+    # that of the centre. It is only a guess, but most voxels need no other.
+    for k in range(len(signal)):
+        gradient[k] = -signal[k]
+    add_fit(columns, factors, support, scratch, gradient)
+    if not newton_step(gram, rho, gradient, scratch.cholesky, u):
+        return False
+    add_transposed(tiles, factors, u, z, scratch, z)
+    u = u[: len(signal)]
+
+    length, trial = 1.0, _compare(z, support, spectrum, scratch.flipped, scratch.listed)
     for steps in range(1, _MOST_STEPS + 1):
         # Bring S, Σ aaᵀ and g up to date with the step just taken.
         flips = scratch.listed[: trial.flips]
-        _flip(flips, z[0], support, scratch.amounts, scratch.signs)
-        add_outer_products(columns, flips, scratch.signs, gram)
+        _flip(flips, z, support, scratch.amounts, scratch.signs)
+        add_to_gram(columns, flips, scratch.signs, int(np.int64(0)), gram)
         if steps <= _UPDATED_STEPS or (trial.flips == 0 and length == 1.0):
             # On the old S, g fell to (1 − length)·g. A column that enters adds a·z, and one that leaves takes a·z
             # away, with z ≤ 0: either way it adds a·|z|.
@@ -94,65 +76,40 @@ def finish_voxel(
                 gradient[k] *= 1 - length
             add_columns(columns, flips, scratch.amounts, gradient)
         else:
-            own, misfit = voxels[member : member + 1], group.gradient[member:]
-            write_misfits(own, tiles, problem.signals, iterate.supports, z, group.lane_sums, misfit)
             for k in range(len(u)):
-                gradient[k] += rho * u[k]
+                gradient[k] = rho * u[k] - signal[k]
+            _write_positive_part(z, scratch.within[: len(spectrum)])
+            add_fit(columns, factors, support, scratch, gradient)
 
         negligible = _BESIDE_RESIDUAL * rho * rho * dot(u, u) + _BESIDE_SIGNAL * dot(signal, signal)
         if dot(gradient, gradient) <= slack * rho * trial.squared_move + negligible:
-            _write_positive_part(z[0], spectrum)
+            _write_positive_part(z, spectrum)
             return True
 
         # Take the next step, and shorten it if the columns that it flips make it overshoot.
-        if not _newton_step(gram, rho, gradient, scratch.cholesky, step):
+        if not newton_step(gram, rho, gradient, scratch.cholesky, step):
             return False
-        add_transposed(tiles, scratch.step, z, next_z)
-        trial = _compare(next_z[0], support, spectrum, scratch.flipped, scratch.listed)
-        length = _step_length(dot(gradient, step), z[0], next_z[0], scratch.listed[: trial.flips])
+        add_transposed(tiles, factors, step, z, scratch, next_z)
+        trial = _compare(next_z, support, spectrum, scratch.flipped, scratch.listed)
+        length = _step_length(dot(gradient, step), z, next_z, scratch.listed[: trial.flips])
         if length < 1.0:
-            _shorten(z[0], next_z[0], length)
-            trial = _compare(next_z[0], support, spectrum, scratch.flipped, scratch.listed)
+            _shorten(z, next_z, length)
+            trial = _compare(next_z, support, spectrum, scratch.flipped, scratch.listed)
         z, next_z = next_z, z
         for k in range(len(u)):
             u[k] += length * step[k]
     return False
 
 
-@kernel(allocates=False)
-def _rebuild_gram(columns: Floats, support: Integers, ones: Floats, gram: Floats) -> None:
-    """Write Σ aaᵀ over the columns that ``support`` lists. ``ones`` is overwritten."""
-    for row in range(len(gram)):
-        for column in range(len(gram)):
-            gram[row, column] = 0.0
-    for place in range(len(support)):
-        ones[place] = 1.0
-    add_outer_products(columns, support, ones, gram)
-
-
-@kernel(allocates=False)
-def _newton_step(gram: Floats, rho: float, gradient: Floats, cholesky: Floats, step: Floats) -> bool:
-    """Write −(ρI + Σ aaᵀ)⁻¹·g, or return False if rounding has left that matrix indefinite."""
-    for row in range(len(gram)):
-        for at in range(row - row % LANES, len(gram), LANES):
-            store(cholesky, (row, at), load(gram, (row, at)))
-        cholesky[row, row] += rho
-        step[row] = -gradient[row]
-    if not factor(cholesky, len(gram)):
-        return False
-    solve(cholesky, len(gram), step)
-    return True
-
-
 @kernel(allocates=False, reassociate=True)
 def _compare(z: Floats, support: Bytes, spectrum: Floats, flipped: Bytes, listed: Integers) -> Trial:
     """List the columns in which z > 0 disagrees with the support, and measure the move from ``spectrum``."""
     squared_move = 0.0
-    for column in range(len(z)):
-        flipped[column] = np.uint8(z[column] > 0) != support[column]
-    for column in range(len(z)):
-        change = (z[column] if z[column] > 0 else 0.0) - spectrum[column]
+    for column in range(len(spectrum)):
+        value = z[column]
+        change = (value if value > 0 else 0.0) - spectrum[column]
         squared_move += change * change
+        flipped[column] = np.uint8(value > 0) != support[column]
     return Trial(list_flagged(flipped, listed), squared_move)
 
 

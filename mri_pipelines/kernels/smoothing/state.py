@@ -9,9 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mri_pipelines.kernels.linalg.memory import aligned_zeros
-from mri_pipelines.kernels.linalg.tiles import room
-from mri_pipelines.kernels.runtime.jit import Bytes, Flags, Floats, Integers, kernel
+from mri_pipelines.kernels.linalg.tiles import TILE_COLUMNS, TILE_ROWS, room
+from mri_pipelines.kernels.runtime.jit import Bytes, Floats, Integers, kernel
 from mri_pipelines.kernels.runtime.simd import LANES
+
+TILE = 4 * LANES  #: the columns of a dictionary that are multiplied at once
+BLOCK_ROWS, BLOCK_COLUMNS = TILE_ROWS, TILE_COLUMNS  #: the part of a product that is summed in the registers
 
 
 class Edges(NamedTuple):
@@ -22,6 +25,17 @@ class Edges(NamedTuple):
     weights: Floats  #: each edge's w
 
 
+class Factors(NamedTuple):
+    """The small factors of a dictionary on a grid, padded with zeros to whole blocks. See `products`."""
+
+    core: Floats  #: (pairs of basis vectors, rank): the columns of C
+    p: Floats  #: (rows of the grid, basis vectors)
+    p_transposed: Floats
+    q: Floats  #: (length of a row, basis vectors), flattened
+    q_transposed: Floats  #: flattened
+    row_length: int  #: of the grid, without padding; 0 if the dictionary has no factors
+
+
 class ReducedProblem(NamedTuple):
     """What stays the same from sweep to sweep. Each dictionary is held twice, to suit two kinds of product."""
 
@@ -29,7 +43,8 @@ class ReducedProblem(NamedTuple):
     signals: Floats  #: (voxels, rank): y
     dictionary_of: Integers  #: (voxels,): which dictionary is each voxel's
     columns: Floats  #: (dictionaries, columns, rank), for sums over a few columns
-    tiles: Floats  #: (dictionaries, columns / TILE, rank, TILE), for products with all columns
+    tiles: Floats  #: (dictionaries, columns / TILE, rank, TILE), for products with all columns: A, or its core
+    factors: Factors
 
 
 class Iterate(NamedTuple):
@@ -37,56 +52,62 @@ class Iterate(NamedTuple):
 
     spectra: Floats  #: (voxels, columns): f
     supports: Bytes  #: (voxels, columns): 1 for the columns in S, where f was last positive
-    grams: Floats  #: (voxels, rank, rank): Σ aaᵀ over S. If it has no voxels, the sum is rebuilt on every visit.
+    grams: Floats  #: (voxels, blocks, …): Σ aaᵀ over S; see `gram`. With no voxels, it is rebuilt on every visit.
 
 
-class Group(NamedTuple):
-    """The dual problems of a few voxels with one dictionary: a row for each member."""
+class Stage(NamedTuple):
+    """Room for a matrix that is the result of one product and a factor of the next."""
 
-    rho: Floats  #: ρ
-    z: Floats  #: (members, columns): first the centre c, and then c + Aᵀu
-    u: Floats  #: (members, rank or more): the dual unknowns
-    gradient: Floats  #: (members, rank or more): ρu + A max(0, z) − y
-    started: Flags  #: whether the first Newton step could be taken
-    lane_sums: Floats  #: (members, rank · LANES): room for `write_misfits`
+    matrix: Floats
+    flat: Floats  #: the same memory
 
 
 class Scratch(NamedTuple):
-    """Room for Newton's method in one voxel. Nothing in it outlasts that voxel."""
+    """Room for the visit of one voxel. Nothing in it outlasts that visit."""
 
-    gram: Floats  #: (rank, rank): Σ aaᵀ, for voxels that keep none
+    z: Floats  #: (columns or more,): first the centre c, and then c + Aᵀu
+    next_z: Floats  #: z after the next step
+    within: Floats  #: z, with zeros outside S
+    u: Floats  #: (rank or more,): the dual unknowns
+    gradient: Floats  #: (rank,): ρu + A max(0, z) − y
+    step: Floats  #: the Newton step in u
+    gram: Floats  #: Σ aaᵀ, for voxels that keep none
     cholesky: Floats  #: the factor of ρI + Σ aaᵀ
-    step: Floats  #: (1, rank or more): the Newton step in u
-    trial: Floats  #: (1, columns): z after that step
     flipped: Bytes  #: (columns,): 1 for the columns that enter or leave S
     listed: Integers  #: (columns,): begins with a list of columns
-    amounts: Floats  #: |z| in each listed column
+    amounts: Floats  #: how much of each listed column is to be added
     signs: Floats  #: 1 for each listed column that enters S, and −1 for each that leaves
+    half: Stage  #: Pᵀ F or M Qᵀ, half way through a product with `Factors`
+    m: Stage  #: M
+    zeros: Floats  #: never written
 
 
 @kernel
-def new_group(members: int, width: int, rank: int) -> Group:
-    """Return room for ``members`` voxels with ``width`` columns."""
-    return Group(
-        np.empty(members),
-        aligned_zeros(members, width),
-        aligned_zeros(members, room(rank)),
-        aligned_zeros(members, room(rank)),
-        np.empty(members, np.bool_),
-        aligned_zeros(members, rank * LANES),
-    )
-
-
-@kernel
-def new_scratch(width: int, rank: int) -> Scratch:
-    """Return room for a voxel with ``width`` columns."""
+def new_scratch(width: int, rank: int, blocks: int, factors: Factors) -> Scratch:
+    """Return room for a voxel with ``width`` columns, whose Σ aaᵀ has so many ``blocks``."""
+    (down, rows), length = factors.p_transposed.shape, room(factors.row_length)
+    across = len(factors.core) // max(down, 1)
+    reach = max(width, rows * length, down * across)  # whole blocks reach beyond the last column
     return Scratch(
-        aligned_zeros(rank, rank),
-        aligned_zeros(room(rank), room(rank)),
-        aligned_zeros(1, room(rank)),
-        aligned_zeros(1, width),
-        np.empty(width, np.uint8),
-        np.empty(width, np.int64),
-        np.empty(width),
-        np.empty(width),
+        z=aligned_zeros(reach),
+        next_z=aligned_zeros(reach),
+        within=aligned_zeros(reach),
+        u=aligned_zeros(room(rank)),
+        gradient=aligned_zeros(rank),
+        step=aligned_zeros(room(rank)),
+        gram=aligned_zeros(blocks, BLOCK_ROWS, BLOCK_COLUMNS),
+        cholesky=_new_stage(room(rank), room(rank)).matrix,
+        flipped=np.empty(width, np.uint8),
+        listed=np.empty(reach, np.int64),
+        amounts=np.empty(reach),
+        signs=np.empty(width),
+        half=_new_stage(down, length),
+        m=_new_stage(down, across),
+        zeros=aligned_zeros(down * max(length, across)),
     )
+
+
+@kernel
+def _new_stage(rows: int, columns: int) -> Stage:
+    flat = aligned_zeros(rows * columns)
+    return Stage(flat.reshape(rows, columns), flat)

@@ -87,7 +87,9 @@ class SliceSolver:
             self.smoothing, self.has_offset = 0.0, False
         matrix = dictionary.reshape(self.measurements, -1)
         self._size, self._is_signed = matrix.shape[1], bool((matrix < 0).any())
-        self._dictionaries = Dictionaries(matrix[None], offset=self.has_offset, row_scales=self._row_scales)
+        self._dictionaries = Dictionaries(
+            matrix[None], offset=self.has_offset, row_scales=self._row_scales, grid=self.shape
+        )
         columns = self._dictionaries.size
         if options.solver == "ladmm" and (options.rank or 0) > min(self.measurements, columns):
             raise InputError(
