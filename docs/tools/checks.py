@@ -15,6 +15,7 @@ _HEADINGS = {
     **dict.fromkeys(("dti", "hydi", "misfit", "amura", "qti"), "Diffusion models"),
     "spectrum": "Spectra",
     **dict.fromkeys(("denoise", "alignment"), "Denoising and alignment"),
+    "release": "Results of release 0.1",
     "MODEL": "Checks that several models share",
 }
 

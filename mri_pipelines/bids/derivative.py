@@ -9,12 +9,13 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
-from mri_pipelines import __version__
+from mri_pipelines.bids.checks import UNCHECKED
 from mri_pipelines.bids.discovery import Job
 from mri_pipelines.checks import Verdict, recorded_verdicts
 from mri_pipelines.errors import InputError
 from mri_pipelines.io.atomic import check_writable, staged_files
 from mri_pipelines.io.digests import code_version, file_digest
+from mri_pipelines.io.results.derivatives import GENERATED_BY
 from mri_pipelines.io.results.settings import format_settings
 from mri_pipelines.io.text.reading import read_json, read_text
 from mri_pipelines.options import Settings
@@ -64,7 +65,7 @@ def describe_dataset(output: Path, datasets: Sequence[tuple[str, Path]]) -> None
     description |= {
         "BIDSVersion": "1.11.1",
         "DatasetType": "derivative",
-        "GeneratedBy": [{"Name": _NAME, "Version": __version__}],
+        "GeneratedBy": GENERATED_BY,
         "SourceDatasets": [{"URL": root.as_uri()} for _, root in datasets],
         "DatasetLinks": description.get("DatasetLinks", {}) | {name: root.as_uri() for name, root in datasets},
     }
@@ -158,7 +159,10 @@ def failed_checks(output: Path, record: Mapping[str, Any]) -> list[Verdict]:
     for name in record["Results"]:
         if name.endswith(".json"):
             with suppress(InputError):
-                return [verdict for verdict in recorded_verdicts(read_json(output / name)) if verdict.failed]
+                sidecar = read_json(output / name)
+                if "Pipeline" in sidecar and "Checks" not in sidecar:
+                    return [Verdict(UNCHECKED, 0)]
+                return [verdict for verdict in recorded_verdicts(sidecar) if verdict.failed]
     return []
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from mri_pipelines.bids.anatomy import Anatomy, find_anatomies
+from mri_pipelines.bids.checks import UNCHECKED
 from mri_pipelines.bids.comparability import mark_variants, used_values, warn_of_mixed_options, warn_of_slice_profiles
 from mri_pipelines.bids.derivative import ALIGNMENT_STEP, failed_checks, ignore_list, linked_datasets, read_records
 from mri_pipelines.bids.layout import BidsFile, Dataset
@@ -72,6 +73,7 @@ def run_group(
                 if record["Pipeline"] in selection.pipelines and selection.has_session(_scan_of(output, record)):
                     summaries += results.summaries(record, atlases)
                     chosen.append(record)
+        _warn_of_unchecked(summaries)
         warn_of_mixed_options(chosen)
         rows, metadata = [entry.row for entry in summaries], [entry.metadata for entry in summaries]
         warn_of_slice_profiles(rows, metadata)
@@ -88,6 +90,12 @@ def run_group(
     report = group_report(rows, meanings, {scan_key(entry.row): entry.failures for entry in summaries})
     _write(output, rows, dataclasses.replace(report, notes=notes))
     return output / f"{_STEM}.html"
+
+
+def _warn_of_unchecked(entries: Sequence[_Entry]) -> None:
+    rows = (entry.row for entry in entries if any(verdict.check == UNCHECKED for verdict in entry.failures))
+    if scans := list(dict.fromkeys(f"{row.scan} {row.pipeline}" for row in rows)):
+        warn(f"The maps of {listed(scans)} may be wrong. {UNCHECKED.cause} {UNCHECKED.remedy}")
 
 
 def _warn_of_unlabelled(rows: Sequence[Summary]) -> None:

@@ -80,7 +80,7 @@ def run_workflow(
             node.inputs.progress = not options.quiet
     failed: list[str] = []
     plugin = _plugin(options, nodes, functools.partial(_note_failure, failed))
-    with work_folder(folder, keep=bool(options.work_dir) or not _writers(nodes)), _nipype_silenced():
+    with _nipype_silenced(), work_folder(folder, keep=bool(options.work_dir) or not _writers(nodes)):
         try:
             with stopping_on_signals():
                 graph = workflow.run(plugin=plugin)

@@ -1,6 +1,7 @@
 """A program that was written for release 0.1 still runs, and what 0.1 stored opens whole."""
 
 import csv
+import gzip
 import json
 import runpy
 import tarfile
@@ -62,10 +63,12 @@ def test_a_spectrum_is_repeated(flags):
         np.testing.assert_allclose(load(Path("again"), name), load(Path("cord"), name), rtol=1e-3, atol=1e-3)
 
 
-def test_the_group_level_gives_the_same_table():
+def test_the_group_level_gives_the_same_table_and_says_that_nothing_checked_it(capsys):
     then = group_table()
     assert run("bids", "study", "derivatives", "group") == 0
     assert [{column: row[column] for column in then[0]} for row in group_table()] == then
+    assert {row["failed_checks"] for row in group_table()} == {"release-unchecked"}
+    assert capsys.readouterr().err.count("Release 0.1 made them") == 1
 
 
 def test_a_rerun_keeps_every_name_key_and_option():
@@ -80,8 +83,10 @@ def test_a_rerun_keeps_every_name_key_and_option():
     times = [path.stat().st_mtime_ns for path in maps]
     again = ("bids", "study", "derivatives", "participant", "--participant-label", "01", "--config", options, *ALONE)
     assert run(*again, "--pipelines", "dwi") == 0
-    assert "T2 distribution" in Path("derivatives/sub-01.html").read_text(), "the T2 report of 0.1 is still shown"
-    assert run(*again) == 0
+    page = Path("derivatives/sub-01.html")
+    assert "T2 distribution" in page.read_text(), "the T2 report of 0.1 is still shown"
+    assert page.read_text().count("release-unchecked") == 1
+    assert run(*again) == 0 and "release-unchecked" not in page.read_text()
     assert all(path.stat().st_mtime_ns > time for path, time in zip(maps, times, strict=True))
 
     new_saved, new_sidecars, new_images = stored()
@@ -91,3 +96,13 @@ def test_a_rerun_keeps_every_name_key_and_option():
         assert (then["Units"], old.shape) == (now["Units"], new.shape), path.name
         if path.parent.name == "anat" or "misfit" in path.name:
             np.testing.assert_allclose(new, old, rtol=1e-3, atol=1e-3 * np.nanmax(np.abs(old)), err_msg=path.name)
+
+
+def test_a_work_folder_whose_modules_have_moved_is_renewed_in_silence(caplog):
+    words = ("t2", *sorted(Path("study/sub-01/anat").glob("*.gz")), "-o", "out", "-w", "work", "--reg", "none", *ALONE)
+    assert run(*words) == 0
+    results = list(Path("work").rglob("result_*.pklz"))
+    for path in results:
+        path.write_bytes(gzip.compress(b"cmri_pipelines.interfaces.t2_inputs\nEchoTrain\n."))
+    assert results and run(*words) == 0
+    assert not [record for record in caplog.records if record.name.startswith("nipype")]

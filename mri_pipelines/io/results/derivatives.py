@@ -21,6 +21,7 @@ from mri_pipelines.io.paths import image_stem, path_beside
 from mri_pipelines.io.text.reading import read_json
 
 SIDECAR_FORMAT_VERSION = 1
+GENERATED_BY = [{"Name": "mri-pipelines", "Version": __version__}]
 _SERIES_PARTS = re.compile(r"_(echo|inv)-\d+|_part-mag|_(MESE|IRT1|dwi)$")
 
 
@@ -133,7 +134,7 @@ def _sidecar(metadata: Mapping[str, Any], destination: Destination) -> dict[str,
     space = re.search(r"_space-([A-Za-z0-9]+)", destination.prefix)
     if space and sidecar["Sources"]:
         sidecar["SpatialReference"] = sidecar["Sources"][0]
-    sidecar["GeneratedBy"] = [{"Name": "mri-pipelines", "Version": __version__}]
+    sidecar["GeneratedBy"] = GENERATED_BY
     sidecar["FormatVersion"] = SIDECAR_FORMAT_VERSION
     return sidecar
 

@@ -1,0 +1,12 @@
+"""What is judged of results that an earlier run has left."""
+
+from mri_pipelines.checks import Check
+
+UNCHECKED = Check(
+    name="release-unchecked",
+    measure="the number of checks that have judged these maps",
+    limit=1,
+    fails_below=True,
+    cause="Release 0.1 made them. It had no checks, and some of its results have since been corrected.",
+    remedy="Run the participant level again.",
+)
