@@ -4,8 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
 from mri_pipelines.bids.layout import BidsFile, Dataset
 from mri_pipelines.errors import InputError
 from mri_pipelines.io.images.grid import Grid
@@ -23,11 +21,6 @@ def space_of(file: BidsFile) -> str:
     return "+".join(filter(None, [space, file.entities.get("cohort")]))
 
 
-def same_voxels(first: Grid, second: Grid) -> bool:
-    """Whether two grids have the same voxels, in any order of the axes."""
-    return first.reoriented(np.broadcast_to(0, first.shape), second) is not None
-
-
 @dataclass(frozen=True)
 class Anatomy:
     """A T1w image, and the participant's other files that may go with it: those of its own dataset first."""
@@ -42,7 +35,7 @@ class Anatomy:
 
     def has_grid(self, grid: Grid) -> bool:
         """Whether it has the voxels of a grid."""
-        return same_voxels(open_image(self.image.path).grid, grid)
+        return open_image(self.image.path).grid.has_voxels_of(grid)
 
     def mask(self) -> Path | None:
         """Return its brain mask. Only the grid tells that from the mask of another scan in ``anat``."""

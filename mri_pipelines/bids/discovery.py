@@ -7,8 +7,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from mri_pipelines.bids.layout import BidsFile, Dataset
 from mri_pipelines.bids.selection import Selection
 from mri_pipelines.bids.series import grouped, sets_over_shapes, sets_over_times, varying_entities, with_raw_metadata
@@ -18,6 +16,7 @@ from mri_pipelines.io.acquisition.scan import Scan
 from mri_pipelines.io.images.reading import open_image
 from mri_pipelines.io.results.derivatives import Destination
 from mri_pipelines.io.text.reading import look_up
+from mri_pipelines.t2.echo_model.options import LEAST_ECHOES
 from mri_pipelines.xps.options import B0_THRESHOLD
 
 SUFFIXES = ("MESE", "dwi", "IRT1")
@@ -26,7 +25,7 @@ RAW_DIFFUSION = (
     "For results to publish, preprocess them first, with QSIPrep for example."
 )
 _LEAST_DIFFUSION_VOLUMES = 7
-_LEAST_VOLUMES = {"MESE": (4, "echoes"), "IRT1": (2, "inversion times")}
+_LEAST_VOLUMES = {"MESE": (LEAST_ECHOES, "echoes"), "IRT1": (2, "inversion times")}
 _WITHIN_SERIES = ("echo", "inv", "part")
 _OF_PREPROCESSING = ("space", "desc", "res")
 _STRUCTURAL = ("T1w", "T2w", "FLAIR")
@@ -239,8 +238,7 @@ def _is_made_from(image: BidsFile, raw: BidsFile) -> bool:
 
 
 def _on_one_grid(mask: BidsFile, scan: BidsFile) -> bool:
-    grid = open_image(mask.path).grid
-    return grid.reoriented(np.broadcast_to(0, grid.shape), open_image(scan.path).grid) is not None
+    return open_image(mask.path).grid.has_voxels_of(open_image(scan.path).grid)
 
 
 def _refuse_rivals(job: Job, jobs: Sequence[Job]) -> Job:

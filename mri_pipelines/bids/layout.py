@@ -101,7 +101,7 @@ class Dataset:
     def _ignored(self) -> GitIgnoreSpec:
         path = self.root / ".bidsignore"
         lines = read_text(path, max_bytes=_MAX_IGNORE_BYTES).split("\n") if os.path.lexists(path) else []
-        patterns = []
+        patterns: list[Any] = []
         for number, line in enumerate(lines, 1):
             try:
                 patterns += GitIgnoreSpec.from_lines([line.strip()]).patterns

@@ -1,7 +1,6 @@
 """The participant level: plan and run each job, and go on past those that fail."""
 
 import logging
-import re
 import warnings
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
@@ -94,7 +93,7 @@ class Study:
             state, record = self._fit(job, plan, dry=dry)
             return _outcome(job, plan, state, [record])
         except InputError as error:
-            message = _with_prefixed_flags(str(error), job.pipeline)
+            message = str(error)
             if job.optional and not accepted and not _declined_before(job, earlier):
                 return Outcome(job, "skipped", message.removeprefix(f"{job.scan.images[0]}: "))
             return Outcome(job, "refused", message)
@@ -191,12 +190,6 @@ def _with_defaults(pipeline: str, settings: Settings) -> Settings:
     options = describe_all(PIPELINE_OPTIONS[pipeline])
     known = (name for name, option in options.items() if name in settings or not option.required)
     return {name: settings.get(name, options[name].default) for name in known}
-
-
-def _with_prefixed_flags(message: str, pipeline: str) -> str:
-    """Turn the flags of a pipeline's own command into this one's, such as ``--te`` into ``--t2-te``."""
-    flags = "|".join(name.replace("_", "-") for name in describe_all(PIPELINE_OPTIONS[pipeline]))
-    return re.sub(rf"(?<= )--({flags})(?![\w-])", rf"--{pipeline}-\1", message)
 
 
 def _inputs_of(job: Job) -> str:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mri_pipelines.bids.anatomy import NATIVE_SPACES, Anatomy, same_voxels, space_of
+from mri_pipelines.bids.anatomy import NATIVE_SPACES, Anatomy, space_of
 from mri_pipelines.bids.layout import BidsFile
 from mri_pipelines.errors import InputError, warn
 from mri_pipelines.io.digests import file_digest
@@ -73,7 +73,7 @@ class Routes:
             return None
         grid = open_anatomical(file.path).grid
         is_anatomical = alignment is not None and self._is_anatomical(file, grid)
-        if own_session and not is_anatomical and same_voxels(grid, self._grid):
+        if own_session and not is_anatomical and grid.has_voxels_of(self._grid):
             return Route(Way.SAME_VOXELS)
         # Many datasets call their own space T1w, so that name alone shows nothing.
         if own_session and space == space_of(self._scan) != "T1w" and not is_anatomical:
@@ -82,7 +82,7 @@ class Routes:
             return None
         if space not in NATIVE_SPACES:
             return self._from_template(file, space)
-        was_drawn_on_another = "space" not in file.entities and any(same_voxels(grid, g) for g in self._other_grids)
+        was_drawn_on_another = "space" not in file.entities and any(map(grid.has_voxels_of, self._other_grids))
         is_personal = "sub" in file.entities and file.path.parent.name != "dwi" and not was_drawn_on_another
         return self._through_anatomy(file, grid) if is_anatomical or is_personal else None
 

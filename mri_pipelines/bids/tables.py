@@ -6,8 +6,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import astuple, fields
 from typing import Any
 
-from mri_pipelines import __version__
-from mri_pipelines.io.results.derivatives import SIDECAR_FORMAT_VERSION
+from mri_pipelines.io.results.derivatives import GENERATED_BY, SIDECAR_FORMAT_VERSION
 from mri_pipelines.reports.group import Summary
 
 #: What describes a row of a wide table. The regions follow.
@@ -55,5 +54,4 @@ def _cell(value: Any) -> str:
 
 def _sidecar(names: Sequence[str]) -> dict[str, Any]:
     columns = {each.name: {"Description": each.metadata["meaning"]} for each in fields(Summary) if each.name in names}
-    made_by = [{"Name": "mri-pipelines", "Version": __version__}]
-    return columns | {"GeneratedBy": made_by, "FormatVersion": SIDECAR_FORMAT_VERSION}
+    return columns | {"GeneratedBy": GENERATED_BY, "FormatVersion": SIDECAR_FORMAT_VERSION}

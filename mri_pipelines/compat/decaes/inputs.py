@@ -82,4 +82,4 @@ def _frame_of(path: Path, grid: Grid) -> _Frame:
     """Match a map by index, as DECAES does, unless its affine shows the image's own voxels in another order."""
     image = open_image(path, axes=3)
     grid, turn = (_transposed(grid), (1, 0, 2)) if isinstance(image, PhilipsImage) else (grid, (0, 1, 2))
-    return _Frame(grid, turn, by_index=image.grid.reoriented(np.broadcast_to(0, image.grid.shape), grid) is None)
+    return _Frame(grid, turn, by_index=not image.grid.has_voxels_of(grid))

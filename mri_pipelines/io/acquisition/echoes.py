@@ -21,8 +21,7 @@ from mri_pipelines.io.atomic import PathLike
 from mri_pipelines.io.images.reading import open_image
 from mri_pipelines.io.images.series import Series
 from mri_pipelines.io.paths import path_beside
-
-_LEAST_ECHOES = 4
+from mri_pipelines.t2.echo_model.options import LEAST_ECHOES
 
 
 @dataclass(frozen=True)
@@ -178,10 +177,10 @@ def _xps_times(scan: Scan, labels: Sequence[VolumeLabel], *, sought: bool) -> ND
 def _magnitudes(labels: Sequence[VolumeLabel]) -> list[int]:
     picks = [index for index, label in enumerate(labels) if label.part == "magnitude"]
     others = " and ".join(sorted({label.part for label in labels} - {"magnitude"}))
-    if len(picks) < _LEAST_ECHOES:
+    if len(picks) < LEAST_ECHOES:
         beside = f", beside {others} images" if others else ""
         raise InputError(
-            f"a T2 fit needs at least {_LEAST_ECHOES} magnitude echoes, but there are {len(picks)}{beside}. "
+            f"a T2 fit needs at least {LEAST_ECHOES} magnitude echoes, but there are {len(picks)}{beside}. "
             "Give a 4D image, or all the echoes' files."
         )
     if others:

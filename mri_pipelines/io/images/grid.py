@@ -50,6 +50,10 @@ class Grid:
             return False
         return not (self.space and other.space) or self._drift(other, np.eye(4)) <= _POSITION_TOLERANCE
 
+    def has_voxels_of(self, other: "Grid") -> bool:
+        """Whether both have the same voxels, in any order of the axes."""
+        return self.reoriented(np.broadcast_to(0, self.shape), other) is not None
+
     def reoriented(self, values: NDArray[Any], target: "Grid") -> NDArray[Any] | None:
         """Return ``values`` (x, y, z) in the axis order of ``target``, or None if the voxels are not the same."""
         if self.matches(target):
