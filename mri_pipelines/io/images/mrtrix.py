@@ -95,13 +95,18 @@ class MrtrixImage(Image):
             raise InputError(f"it holds values of type {datatype[:40]}, not real numbers. Give the magnitude image.")
         order = {"le": "<", "be": ">", None: "="}[found["order"]]
         self._stored = np.dtype(f"{order}{(found['kind'] or 'f')[0]}{int(found['bits'] or found['float']) // 8}")
+        if found["float"]:  # MRtrix scales only whole numbers
+            self._intercept, self._slope = 0.0, 1.0
 
     def _stored_grid(self) -> Grid:
         """Return the grid in the order of storage. The header's transform is for its own order, in millimetres."""
-        sizes = np.abs([*_numbers(self._header["vox"][-1]), 1, 1][:3])
+        stated = np.array([*_numbers(self._header["vox"][-1]), math.nan, math.nan][:3])
+        is_sound = np.isfinite(stated) & (stated > 0)
+        if (~is_sound & (np.array(self._dim[:3]) > 1)).any():
+            raise ValueError("its voxel sizes are missing, or not positive")
         rows = self._header.get("transform")
         affine = np.vstack([[_numbers(row) for row in rows[:3]], [0, 0, 0, 1]]) if rows else np.eye(4)
-        affine[:3, :3] *= np.where(np.isfinite(sizes) & (sizes > 0), sizes, 1)
+        affine[:3, :3] *= np.where(is_sound, stated, 1)
         if affine.shape != (4, 4) or not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
             raise ValueError("its transform is singular or not finite")
         for axis in (axis for axis in range(3) if self._reversed[axis]):

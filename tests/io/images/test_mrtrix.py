@@ -102,3 +102,20 @@ def test_a_converter_is_named_for_other_formats(file, given, converter, tmp_path
     (tmp_path / file).write_text("content")
     with pytest.raises(InputError, match=converter):
         open_image(tmp_path / given)
+
+
+@pytest.mark.parametrize("datatype", ["float32le", "float64be", "int16le"])
+def test_a_scaling_in_the_header_counts_where_it_does_in_mrtrix(datatype, convert):
+    path = convert("a.mif", "-datatype", datatype)
+    path.write_bytes(path.read_bytes().replace(b"command_history:", b"scaling: 1,2\nc: ", 1))
+    expected = nb.load(convert("b.nii", "-datatype", "float32", source=path)).get_fdata()
+    np.testing.assert_array_equal(open_image(path).read(), expected)
+    assert np.array_equal(expected, VALUES) == datatype.startswith("float")
+
+
+@pytest.mark.parametrize("sizes", [b"1,2    ", b"0,2,3,1", b"1,nan,3"])
+def test_voxel_sizes_are_not_made_up(sizes, convert):
+    path = convert("a.mif", "-vox", "1,2,3,1")
+    path.write_bytes(path.read_bytes().replace(b"vox: 1,2,3,1", b"vox: " + sizes))
+    with pytest.raises(InputError, match=r"a\.mif.*voxel sizes"):
+        open_image(path)
