@@ -5,7 +5,6 @@ import math
 from mri_pipelines.kernels.linalg import nnls
 from mri_pipelines.kernels.linalg.indexing import Indices
 from mri_pipelines.kernels.linalg.tridiagonal import Tridiagonal, tridiagonalise
-from mri_pipelines.kernels.linalg.tridiagonal import new_tridiagonal as new_tridiagonal
 from mri_pipelines.kernels.regularisation.tikhonov import HIGHEST_LOG_WEIGHT, LOWEST_LOG_WEIGHT
 from mri_pipelines.kernels.runtime.jit import kernel
 

@@ -6,16 +6,18 @@ from typing import NamedTuple
 from mri_pipelines.kernels import status
 from mri_pipelines.kernels.linalg import nnls
 from mri_pipelines.kernels.linalg.indexing import Indices
+from mri_pipelines.kernels.linalg.intrinsics import short_loop
 from mri_pipelines.kernels.linalg.rows import form_gram, multiply_rows
 from mri_pipelines.kernels.linalg.tridiagonal import Tridiagonal
 from mri_pipelines.kernels.linalg.vectors import inner
 from mri_pipelines.kernels.regularisation import tikhonov
-from mri_pipelines.kernels.regularisation.corner import CornerSearch
 from mri_pipelines.kernels.regularisation.gcv import gcv_weight
 from mri_pipelines.kernels.regularisation.l1 import l1_weight_for_misfit
+from mri_pipelines.kernels.regularisation.lcurve import LCurve, lcurve_weight
+from mri_pipelines.kernels.regularisation.low_rank import Model
 from mri_pipelines.kernels.regularisation.reginska import reginska_weight
 from mri_pipelines.kernels.runtime.jit import Bytes, Floats, Integers, kernel
-from mri_pipelines.kernels.runtime.simd import LANES
+from mri_pipelines.kernels.runtime.simd import LANES, load, store
 from mri_pipelines.kernels.scalar.cubics import Curve
 from mri_pipelines.kernels.t2.epg import interpolate_echoes
 
@@ -44,13 +46,21 @@ class Cell(NamedTuple):
 
 
 @kernel(allocates=False)
-def fit_lcurve(cell: Cell, search: CornerSearch, active_sets: Indices, series: Floats) -> None:
+def fit_without_weight(cell: Cell) -> None:
+    """Fit without regularisation."""
+    for place in range(len(cell.voxels)):
+        least = _fit_unregularised(cell, place)
+        _record(cell, place, 0.0, least, least)
+
+
+@kernel(allocates=False)
+def fit_lcurve(cell: Cell, curve: LCurve, model: Model | None) -> None:
     """Fit with the weight at the corner of the L-curve."""
     for place in range(len(cell.voxels)):
         weight = 0.0
         misfit = least = _fit_unregularised(cell, place)
         if cell.solver.size[0] > 0:
-            weight, misfit = tikhonov.lcurve_weight(cell.problem, cell.solver, search, active_sets, series)
+            weight, misfit = lcurve_weight(cell.problem, cell.solver, curve, model)
         _record(cell, place, weight, misfit, least)
 
 
@@ -116,24 +126,28 @@ def _target(cell: Cell, least: float, factor: float, allowance: float) -> float:
 
 @kernel(allocates=False)
 def _fit_unregularised(cell: Cell, place: int) -> float:
-    block, problem, voxel = cell.block, cell.problem, cell.voxels[place]
-    if place == 0 or block.positions[voxel] != block.positions[cell.voxels[place - 1]]:
-        interpolate_echoes(cell.polynomials, block.positions[voxel], problem.columns)
-        form_gram(problem.gram, problem.columns, LANES * cell.polynomials.shape[1])
-    for echo in range(len(problem.data)):
-        problem.data[echo] = block.decays[voxel, echo]
-    multiply_rows(problem.projection, problem.columns, problem.data)
-    nnls.restore_active_set(cell.solver, block.starts[voxel])
-    cell.solver.size[1] = 0
-    return nnls.solve(problem, cell.solver, 0.0)
+    block, voxels, polynomials, problem, solver = cell
+    voxel, positions, data = voxels[place], block.positions, problem.data
+    if place == 0 or positions[voxel] != positions[voxels[place - 1]]:
+        interpolate_echoes(polynomials, positions[voxel], problem.columns)
+        form_gram(problem.gram, problem.columns, LANES * polynomials.shape[1])
+    for echo in range(0, len(data), LANES):
+        short_loop()
+        store(data, echo, load(block.decays, (voxel, echo)))
+    multiply_rows(problem.projection, problem.columns, data)
+    nnls.restore_active_set(solver, block.starts[voxel])
+    solver.size[1] = 0
+    return nnls.solve(problem, solver, 0.0)
 
 
-@kernel(allocates=False)
+@kernel(inline=True, allocates=False)
 def _record(cell: Cell, place: int, weight: float, misfit: float, least: float) -> None:
     block, solver, voxel = cell.block, cell.solver, cell.voxels[place]
     for k in range(solver.size[0]):
+        short_loop()
         block.distributions[voxel, solver.active[k]] = solver.solution[k]
-    for echo in range(len(solver.residual)):
-        block.residuals[voxel, echo] = solver.residual[echo]
+    for echo in range(0, len(solver.residual), LANES):
+        short_loop()
+        store(block.residuals, (voxel, echo), load(solver.residual, echo))
     block.weights[voxel], block.misfit_ratios[voxel] = weight, misfit / least if weight > 0 else 1.0
     block.statuses[voxel] = status.FITTED if solver.size[1] == 0 and math.isfinite(misfit) else status.NOT_CONVERGED

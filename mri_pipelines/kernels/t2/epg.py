@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from mri_pipelines.kernels.linalg.intrinsics import short_loop
 from mri_pipelines.kernels.runtime.jit import Floats, kernel
 from mri_pipelines.kernels.runtime.simd import LANES, absolute, load, multiply_add, splat, store
 
@@ -11,19 +12,26 @@ from mri_pipelines.kernels.runtime.simd import LANES, absolute, load, multiply_a
 TERMS = 10
 
 
-@kernel
 def signed_echoes(n_echoes: int, angle: float, control_angle: float, te: float, t1: float, t2_times: Floats) -> Floats:
     """Return (n_echoes, n_t2) echoes for pulses of α/2, α, αβ/180, αβ/180 …; a scanner sees their absolute value.
 
     α is ``angle`` and β is ``control_angle``, in degrees; the times share any unit.
     """
-    n_t2 = len(t2_times)
-    echoes = np.empty((n_echoes, n_t2))
-    # Row origin + k holds the dephasing state of order k, and origin − 1 − k the rephasing one.
+    echoes, longitudinal = np.zeros((n_echoes, len(t2_times))), np.zeros((n_echoes, len(t2_times)))
+    transverse, half_decay = np.zeros((2 * n_echoes + 1, len(t2_times))), np.zeros(len(t2_times))
+    _follow_states(angle, control_angle, te, t1, t2_times, half_decay, transverse, longitudinal, echoes)
+    return echoes
+
+
+@kernel(allocates=False)
+def _follow_states(
+    angle: float, control_angle: float, te: float, t1: float, t2_times: Floats, half_decay: Floats, transverse: Floats,
+    longitudinal: Floats, echoes: Floats,
+) -> None:  # fmt: skip
+    """Fill ``echoes``, from states that are zero. The caller allocates, which would take a second to compile."""
+    n_echoes, n_t2 = echoes.shape
+    # Row origin + k of `transverse` holds the dephasing state of order k, and origin − 1 − k the rephasing one.
     # All states move up an order between two pulses, so only the origin need move.
-    transverse = np.zeros((2 * n_echoes + 1, n_t2))
-    longitudinal = np.zeros((n_echoes, n_t2))
-    half_decay = np.empty(n_t2)
     for j in range(n_t2):
         half_decay[j] = math.exp(-0.5 * te / t2_times[j])
         transverse[n_echoes, j] = math.sin(math.radians(angle) / 2) * half_decay[j]
@@ -33,7 +41,7 @@ def signed_echoes(n_echoes: int, angle: float, control_angle: float, te: float, 
         kept, swapped = math.cos(pulse / 2) ** 2, math.sin(pulse / 2) ** 2
         sine, cosine = math.sin(pulse), math.cos(pulse)
         origin = n_echoes - echo
-        for order in range(min(echo + 1, n_echoes - echo)):  # higher ones are empty, or cannot refocus in time
+        for order in range(echo + 1 if echo < origin else origin):  # higher ones are empty, or cannot refocus in time
             dephasing, rephasing = transverse[origin + order], transverse[origin - 1 - order]
             stored = longitudinal[order]
             for j in range(n_t2):
@@ -44,7 +52,6 @@ def signed_echoes(n_echoes: int, angle: float, control_angle: float, te: float, 
                 stored[j] = (0.5 * sine * (minus - plus) + cosine * z) * t1_decay
         for j in range(n_t2):  # the echo comes halfway to the next pulse
             echoes[echo, j] = transverse[origin - 1, j] / half_decay[j] if half_decay[j] > 0 else 0.0
-    return echoes
 
 
 @kernel(allocates=False)
@@ -57,6 +64,7 @@ def interpolate_echoes(polynomials: Floats, position: float, echoes: Floats) -> 
     square = x * x
     for j in range(polynomials.shape[0]):
         for part in range(polynomials.shape[1]):
+            short_loop()
             # Two chains of Horner's rule, each half as long as one.
             odd, even = load(polynomials, (j, part, 0, 0)), load(polynomials, (j, part, 1, 0))
             for term in range(2, TERMS, 2):

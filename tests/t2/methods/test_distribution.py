@@ -105,6 +105,17 @@ def test_the_weights_are_those_of_the_qr_solvers(rule, solver):
     assert np.mean(np.isclose(fit.mu, weights, rtol=1e-2)) >= 0.95
 
 
+@pytest.mark.parametrize(("n_echoes", "n_t2"), [(56, 120), (32, 190), (200, 45), (5, 90), (32, 3)])
+def test_the_corner_on_any_grid_is_that_of_the_qr_solver_in_any_company(n_echoes, n_t2):
+    signal, angles = decays(7, n_echoes, noise=np.geomspace(1, 100, 7)[:, None])
+    options = t2.T2MapOptions(te=0.01, n_t2=n_t2)
+    fit, backwards = t2.t2map(signal, options, b1=angles), t2.t2map(signal[::-1], options, b1=angles[::-1])
+    np.testing.assert_array_equal(backwards.distribution[::-1], fit.distribution)
+    for decay, angle, ours in zip(signal, angles, fit.distribution, strict=True):
+        best = t2.nnls_lcurve(t2.epg_basis(n_echoes, angle, options), decay / decay.max()).x * decay.max()
+        assert np.abs(ours - best).sum() < 1e-3 * best.sum()
+
+
 def test_the_misfit_rules_reach_their_targets_or_say_that_they_cannot():
     signal, _ = decays(60)
     least = t2.t2map(signal, t2.T2MapOptions(te=0.01, reg="none")).residual_norm

@@ -11,8 +11,7 @@ from mri_pipelines.kernels.linalg import nnls
 from mri_pipelines.kernels.linalg.memory import aligned_zeros
 from mri_pipelines.kernels.linalg.rows import STRIP
 from mri_pipelines.kernels.linalg.tridiagonal import new_tridiagonal
-from mri_pipelines.kernels.regularisation import corner
-from mri_pipelines.kernels.regularisation.ridge_path import SERIES_TERMS
+from mri_pipelines.kernels.regularisation.lcurve import new_lcurve
 from mri_pipelines.kernels.regularisation.tikhonov import MAX_DOUBLINGS
 from mri_pipelines.kernels.runtime.simd import padded
 from mri_pipelines.kernels.scalar.cubics import new_curve
@@ -73,9 +72,10 @@ class DistributionFitter:
     def _rule(self, scales: NDArray[np.float64]) -> tuple[Callable[..., None], tuple[Any, ...]]:
         """Return the kernel for the chosen rule, and its arguments after the cell."""
         options = self._options
+        if options.reg == "none":
+            return distributions.fit_without_weight, ()
         if options.reg == "lcurve":
-            active_sets = nnls.new_active_sets(corner.MAX_VISITS, options.n_t2)
-            return distributions.fit_lcurve, (corner.new_corner_search(), active_sets, np.zeros((2, SERIES_TERMS)))
+            return distributions.fit_lcurve, new_lcurve(padded(options.n_t2, STRIP))
         if options.reg == "gcv":
             form, (best_set,) = new_tridiagonal(padded(options.n_t2, STRIP)), nnls.new_active_sets(1, options.n_t2)
             return distributions.fit_gcv, (self._n_echoes, form, best_set)
