@@ -9,14 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mri_pipelines.checks import Check
-from mri_pipelines.errors import InputError
+from mri_pipelines.errors import InputError, warn
 from mri_pipelines.kernels.runtime.jit import Floats
 from mri_pipelines.t2.decays import checked_inputs, checked_map
 from mri_pipelines.t2.echo_model.options import LARGEST_RADIANS, EchoTrainOptions
 from mri_pipelines.t2.sample import TissueSample
-from mri_pipelines.voxels import check_fitted, checked_mask
+from mri_pipelines.voxels import Status, check_fitted, checked_mask
 
-_NO_FRACTION = "Do not read a myelin water fraction from this scan; map its T2 with `single_t2`."
 _CHECK_TE = "Check `te`, which is in seconds."
 
 ECHO_SPACING = Check(
@@ -37,7 +36,7 @@ RESIDUAL_SIZE = Check(
 )
 RESIDUAL_PATTERN = Check(
     name="t2-residual-pattern",
-    measure="the residual that the voxels share at several echoes, beside their largest echo,",
+    measure="the residual that the voxels share at several echoes, relative to their largest echo,",
     limit=0.006,
     unit="%",
     cause=(
@@ -51,7 +50,7 @@ RESIDUAL_PATTERN = Check(
 )
 ODD_ECHO = Check(
     name="t2-odd-echo",
-    measure="the excess of one echo's residual over every other's, beside the largest echo,",
+    measure="the excess of one echo's residual over every other's, relative to the largest echo,",
     limit=0.008,
     unit="%",
     cause="A volume is unlike its neighbours: it may be a map that the scanner derived, or be scaled differently.",
@@ -73,7 +72,7 @@ ECHO_COUNT = Check(
     limit=20,
     fails_below=True,
     cause="So few echoes cannot support a myelin water fraction.",
-    remedy=_NO_FRACTION,
+    remedy="Do not read one from this scan. Use the T2 that `single_t2` maps.",
 )
 FIRST_ECHO = Check(
     name="t2-first-echo",
@@ -100,7 +99,7 @@ SIGNAL_TO_NOISE = Check(
     remedy="Average the decays of a region before fitting them, or use the spatial fit.",
 )
 
-_LEAST_NOISE = 0.005  # beside the largest echo: a denoised scan shows less, but follows the model no more closely
+_LEAST_NOISE = 0.005  # relative to the largest echo: a denoised scan shows less, but follows the model no more closely
 _EARLY_ECHOES = 4
 
 
@@ -147,6 +146,8 @@ def _refuse_radians(sample: TissueSample) -> None:
 
 def judge_fitted(model: str, sample: TissueSample, status: NDArray[Any]) -> None:
     """Judge how much of the tissue a method, named as in "t2-posterior", could not fit."""
+    if not (status == Status.FITTED).any():
+        warn(f"No voxel was fitted: none in the mask is finite with a first echo above {sample.train.threshold:g}.")
     statuses = sample.values_of(status)
     check_fitted(model, statuses, np.ones(len(statuses), bool))
 
@@ -172,7 +173,8 @@ def judge_echoes(sample: TissueSample) -> None:
 
 def judge_myelin_support(sample: TissueSample) -> None:
     """Judge whether the scan holds enough to read a myelin water fraction from."""
-    ECHO_COUNT.judge(sample.echoes.shape[1])
+    if ECHO_COUNT.judge(sample.echoes.shape[1]).failed:
+        return  # further reasons would only bury this one
     FIRST_ECHO.judge(1000 * sample.train.times_of(1)[0])
     if sample.is_too_small:
         return

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mri_pipelines.errors import InputError, warn
+from mri_pipelines.errors import InputError
 from mri_pipelines.t2.echo_model.options import LEAST_ECHOES, EchoTrainOptions, fixed_angle
-from mri_pipelines.voxels import Output, Status, map_voxels, real_array
+from mri_pipelines.voxels import Output, map_voxels, real_array
 
 #: Voxels as NumPy indexes them: one array for each axis of the grid.
 Voxels = tuple[NDArray[np.intp], ...]
@@ -58,16 +58,13 @@ def map_decays(
     inputs: list[NDArray[Any]],
     noise: ArrayLike | None,
     outputs: Mapping[str, Output],
-    options: EchoTrainOptions,
     **how: Any,
 ) -> dict[str, NDArray[Any]]:
     """Run `map_voxels` on `checked_inputs`. ``fit_block`` takes ``echoes``, and ``angles`` and ``noise`` if given."""
     named = dict(zip(("echoes", "angles"), inputs, strict=False))
     if noise is not None:
         named["noise"] = checked_map(noise, "noise", inputs[0].shape[:-1])
-    maps = map_voxels(lambda *rows: fit_block(**dict(zip(named, rows, strict=True))), [*named.values()], outputs, **how)
-    warn_if_none_fitted(maps["status"], options)
-    return maps
+    return map_voxels(lambda *rows: fit_block(**dict(zip(named, rows, strict=True))), [*named.values()], outputs, **how)
 
 
 def usable_voxels(
@@ -97,9 +94,3 @@ def bright_voxels(inside: NDArray[np.bool_], brightness: Callable[[Voxels], NDAr
         # Weighted by their energy, even a few voxels of tissue outweigh a field of view full of air.
         values[values < _FAINT * np.sum(values**3) / np.sum(values**2)] = 0
     return np.unravel_index(thinned(positions[values > 0], _SAMPLE_SIZE), inside.shape, "F")
-
-
-def warn_if_none_fitted(status: NDArray[np.uint8], options: EchoTrainOptions) -> None:
-    """Say why a fit has no result, if every voxel's ``status`` says so."""
-    if not (status == Status.FITTED).any():
-        warn(f"No voxel was fitted: none in the mask is finite with a first echo above {options.threshold:g}.")

@@ -8,6 +8,7 @@ import pytest
 from benchmarks.myelin_protocols import TISSUES, Tissue, judged_fraction, judged_posterior, simulate
 from mri_pipelines import CheckWarning, InputError, t2
 from mri_pipelines.io.images.reading import open_image
+from mri_pipelines.t2.methods.distribution.fit import fit_distributions
 
 OPTIONS, PRIOR = t2.T2MapOptions(te=0.01), t2.PosteriorOptions(te=0.01)
 BRAIN = TISSUES["3 T"]
@@ -85,6 +86,17 @@ def test_a_fault_fails_its_check(check):
 )
 def test_options_that_do_not_suit_the_scan(options, check):
     assert check in failures(SOUND, **options)
+
+
+def test_a_short_train_is_told_only_that_it_supports_no_fraction():
+    cartilage = simulate(Tissue(0.015, 0.035, 1, 0.0), 8, 0.01, 25, 100)
+    assert set(failures(cartilage)) == {"t2-few-echoes"}
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_empty_chunk_says_nothing_of_its_scan():
+    fit = fit_distributions(np.zeros((3, 32)), OPTIONS, b1=None, threads=1)
+    assert np.isnan(fit.density).all()
 
 
 def test_a_wrong_angle_leaves_a_pattern():

@@ -22,7 +22,8 @@ from mri_pipelines.reports.page import Report, Section
 from mri_pipelines.t2.checks import ECHO_COUNT
 from mri_pipelines.t2.echo_model.options import EchoTrainOptions, fixed_angle
 from mri_pipelines.t2.sample import TissueSample
-from mri_pipelines.voxels import Status, brighter_values
+from mri_pipelines.tissue import SHOWN, is_tissue
+from mri_pipelines.voxels import Status
 
 Images = Mapping[str, ChunkedImage]
 Maps = Mapping[str, NDArray[Any]]
@@ -82,7 +83,7 @@ class FittedScan:
     def tissue(self) -> NDArray[np.bool_]:
         """The fitted voxels with real signal. Without a mask, noise in the air would fill every picture."""
         density = np.where(self.fitted, self.maps["density"], 0)
-        return np.asarray(density > 0.15 * np.percentile(brighter_values(density), 90))
+        return is_tissue(density, SHOWN)
 
     @cached_property
     def mosaic(self) -> Mosaic:

@@ -9,7 +9,7 @@ from mri_pipelines.t2.slice_profile.search import Search
 
 PROFILE_FITS_BETTER = Check(
     name="t2-slice-profile",
-    measure="the norm of the residuals that a slice profile would explain, beside the largest echo,",
+    measure="the norm of the residuals that a slice profile would explain, relative to the largest echo,",
     limit=0.005,
     unit="%",
     cause=(

@@ -1,17 +1,15 @@
 """Checks of whether the myelin window suits the distributions that it divides."""
 
 import dataclasses
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mri_pipelines.checks import LEAST_VOXELS, Check
 from mri_pipelines.t2.bins import main_t2
+from mri_pipelines.t2.checks import ECHO_COUNT
 from mri_pipelines.t2.methods.distribution.options import T2PartOptions
-
-if TYPE_CHECKING:
-    from mri_pipelines.t2.sample import TissueSample
+from mri_pipelines.t2.sample import TissueSample
 
 SATURATED = Check(
     name="t2-fraction-high",
@@ -46,7 +44,10 @@ BEYOND_WINDOW = Check(
     limit=0.5,
     unit="%",
     cause="The window misses most short-T2 water, so the myelin water fraction reads too low.",
-    remedy="Use `myelin_window=(0, 0.04)` and `reg=chi2`, as is usual for brain at a spacing of 10 ms.",
+    remedy=(
+        "Use `myelin_window=(0, 0.04)` and `reg=chi2`, as is usual for brain at a spacing of 10 ms, with "
+        "`tissue_window=(0.04, 0.2)`."
+    ),
 )
 
 _WIDEST_WINDOW = 0.04  # seconds; the latest end that is in common use
@@ -62,16 +63,18 @@ def judge_windows(
     distributions: NDArray[np.floating],
     t2_times: NDArray[np.float64],
     options: T2PartOptions,
-    sample: "TissueSample | None" = None,
+    sample: TissueSample | None = None,
 ) -> None:
     """Judge the (voxels, bins) of bright voxels. If their decays are at hand, they are those of ``sample``."""
     totals = distributions.sum(axis=1, dtype=np.float64)
     fitted = np.isfinite(totals) & (totals > 0)
     shares, (start, end) = distributions[fitted] / totals[fitted, np.newaxis], options.myelin_window
     main, fraction = main_t2(shares, t2_times), shares[:, (start <= t2_times) & (t2_times <= end)].sum(axis=1)
-    if not SATURATED.judge_share(fraction > 0.5).failed:
+    is_saturated = SATURATED.judge_share(fraction > 0.5).failed
+    if sample is not None and sample.echoes.shape[1] < ECHO_COUNT.limit:
+        return  # the scan has been told that it supports no fraction, and no window would mend that
+    if not (EMPTY.judge_share(fraction[main < _FLUID_T2] < _NO_MYELIN).failed or is_saturated):
         NEAR_WINDOW.judge_share(main < min(1.7 * end, end + 0.017))
-    EMPTY.judge_share(fraction[main < _FLUID_T2] < _NO_MYELIN)
 
     is_brain = (_BRAIN_T2[0] < main) & (main < _BRAIN_T2[1])
     if end >= _WIDEST_WINDOW or is_brain.sum() < max(LEAST_VOXELS, len(main) / 4):

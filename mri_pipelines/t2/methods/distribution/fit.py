@@ -113,7 +113,5 @@ def fit_distributions(
     def fit(echoes: Floats, angles: Floats | None = None, noise: Floats | None = None) -> dict[str, NDArray[Any]]:
         return fitter.fit(floor.without_floor(echoes, angles, noise) if floor else echoes, angles)
 
-    maps = map_decays(
-        fit, inputs, noise, outputs, options, mask=mask, threads=threads, label="T2 fit", block_size=_BLOCK_SIZE
-    )
+    maps = map_decays(fit, inputs, noise, outputs, mask=mask, threads=threads, label="T2 fit", block_size=_BLOCK_SIZE)
     return T2Fit(**maps, t2_times=options.t2_times, echo_times=options.times_of(n_echoes))

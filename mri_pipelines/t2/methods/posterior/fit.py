@@ -139,7 +139,7 @@ def fit_posterior(
     outputs = dict.fromkeys(_MAPS, Output()) | {"unexplained": Output((), bool, False), "status": STATUS_OUTPUT}
     fit = _Estimator(inputs[0].shape[-1], options, known_angle=len(inputs) > 1).fit
     maps = map_decays(
-        fit, inputs, noise, outputs, options, mask=mask, threads=threads, label="Posterior", block_size=_BLOCK_SIZE
+        fit, inputs, noise, outputs, mask=mask, threads=threads, label="Posterior", block_size=_BLOCK_SIZE
     )
     return MyelinPosterior(**maps)
 

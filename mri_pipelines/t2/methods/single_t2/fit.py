@@ -117,15 +117,7 @@ def fit_single_t2(
     fitter = SingleT2Fitter(inputs[0].shape[-1], options, mapped=b1 is not None)
     outputs = dict.fromkeys(_MAPS, Output()) | {"status": STATUS_OUTPUT}
     maps = map_decays(
-        fitter.fit,
-        inputs,
-        noise,
-        outputs,
-        options,
-        mask=mask,
-        threads=threads,
-        label="Single T2",
-        block_size=_BLOCK_SIZE,
+        fitter.fit, inputs, noise, outputs, mask=mask, threads=threads, label="Single T2", block_size=_BLOCK_SIZE
     )
     return SingleT2Fit(**maps)
 

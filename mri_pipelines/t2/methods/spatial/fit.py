@@ -11,7 +11,7 @@ from mri_pipelines.errors import InputError, warn
 from mri_pipelines.kernels.runtime.jit import Bytes, Floats, Integers
 from mri_pipelines.smoothing import Dictionaries, Graph, Problem, Team, grid_edges, minimise, start_team
 from mri_pipelines.t2.checks import inspect_scan, judge_fitted, judge_myelin_support
-from mri_pipelines.t2.decays import checked_inputs, checked_map, usable_voxels, warn_if_none_fitted
+from mri_pipelines.t2.decays import checked_inputs, checked_map, usable_voxels
 from mri_pipelines.t2.echo_model.basis import BasisCells, signed_basis
 from mri_pipelines.t2.methods.distribution.options import T2MapOptions
 from mri_pipelines.t2.methods.spatial.edges import edge_factors
@@ -138,8 +138,6 @@ def fit_masked(
             advance(done)
     if unfinished := np.count_nonzero(fit.status == Status.NOT_CONVERGED):
         warn(f"The spatial fit did not converge in {unfinished:,} voxels, which are left out. Lower `spatial_weight`.")
-    else:
-        warn_if_none_fitted(fit.status, options)
     if sample:
         judge_myelin_support(sample)
         judge_fitted("t2-spatial", sample, fit.status)
