@@ -134,7 +134,7 @@ def sample_of_scan(
 
 
 def _refuse_radians(sample: TissueSample) -> None:
-    if sample.given_angles is None:
+    if sample.given_angles is None or sample.train.flip_angle is not None:  # the options have judged their own
         return
     angles = sample.given_angles[sample.given_angles > 0]
     if angles.size and (median := np.median(angles)) <= LARGEST_RADIANS:

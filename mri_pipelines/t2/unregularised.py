@@ -38,7 +38,8 @@ class UnregularisedFitter:
 
     def __init__(self, n_echoes: int, train: EchoTrainOptions, *, known_angle: bool) -> None:
         facts = {name: getattr(train, name) for name in describe(EchoTrainOptions)}
-        options = T2MapOptions(**facts, t2_range=_T2_RANGE, n_t2=len(T2_TIMES), reg="none", save_curves=True)
+        kind = type(train) if isinstance(train, T2MapOptions) else T2MapOptions  # which may allow other values
+        options = kind(**facts, t2_range=_T2_RANGE, n_t2=len(T2_TIMES), reg="none", save_curves=True)
         self.t2_times, self._known_angle = options.t2_times, known_angle
         self._fitter = DistributionFitter(n_echoes, options, search=not known_angle)
 

@@ -60,6 +60,8 @@ class EchoTrainOptions(PulseOptions):
         if 100 <= self.t1 < math.inf:
             raise InputError(f"`t1` is {self.t1:g}, but must be below 100 s, or inf for no decay. {IN_SECONDS}")
         self._check_degrees()
+        if -math.inf < self.threshold < 0:
+            raise InputError(f"`threshold` is {self.threshold:g}, but must be at least 0, or -inf to fit all voxels.")
         if self.refocusing_angles and self.control_angle != 180:
             raise InputError("`refocusing_angles` and `control_angle` both give the nominal angles. Drop one of them.")
         if self.spin_echo_times:
@@ -69,8 +71,6 @@ class EchoTrainOptions(PulseOptions):
         for name in ("flip_angle", "control_angle"):
             if (angle := getattr(self, name)) is not None and angle <= LARGEST_RADIANS:
                 raise InputError(f"`{name}` is {angle:g}, which looks like radians or a ratio. Give it in degrees.")
-        if -math.inf < self.threshold < 0:
-            raise InputError(f"`threshold` is {self.threshold:g}, but must be at least 0, or -inf to fit all voxels.")
 
     def _check_single_echoes(self) -> None:
         if (np.diff(self.spin_echo_times) <= 0).any():
