@@ -68,6 +68,13 @@ def test_the_published_example_runs_unchanged_and_matches_decaes(reference, fold
     assert "voxels were fitted" in (folder / f"{stem}.log").read_text()
 
 
+@pytest.mark.parametrize("flag", ["--SetFlipAngle", "--RefConAngle"])
+def test_an_angle_that_looks_like_radians_runs_as_in_decaes_but_is_warned_of(flag, capsys):
+    assert decaes(f"scan.nii {FLAGS} {flag} 3") == 0
+    assert f"{flag} is 3, which looks like radians" in capsys.readouterr().err
+    assert flag != "--SetFlipAngle" or (results("scan")["alpha"] == 3).all()
+
+
 def test_every_optional_map_and_other_readers(folder):
     saves = "--SaveDecayCurve --SaveNNLSBasis --SaveRegParam --SaveResidualNorm"
     assert decaes(f"scan.nii {FLAGS} --Reg chi2 --RegParams=1.05 {saves} -m mask.nii") == 0

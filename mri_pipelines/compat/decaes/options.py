@@ -75,6 +75,16 @@ class Task:
         return " ".join(words)
 
 
+class _AnyAngleOptions(T2MapOptions):
+    """DECAES takes any angle from 0° to 180°, so one that looks like radians is only warned of."""
+
+    def _check_degrees(self) -> None:
+        try:
+            super()._check_degrees()
+        except InputError as doubt:
+            warn(str(doubt))
+
+
 def task_of(flags: Mapping[str, Any]) -> Task:
     """Check the flags' values, given by name and None where absent."""
     if not (flags["T2map"] or flags["T2part"]):
@@ -88,7 +98,7 @@ def task_of(flags: Mapping[str, Any]) -> Task:
         warn("--legacy is deprecated in DECAES; it is honoured here.")
     settings = {option: flags[flag] for flag, option in OPTION_OF_FLAG.items() if flags[flag] is not None}
     settings |= _rule_parameter(flags) if flags["T2map"] else {}
-    t2map = T2MapOptions.from_settings(settings) if flags["T2map"] else None
+    t2map = _AnyAngleOptions.from_settings(settings) if flags["T2map"] else None
     t2part = T2PartOptions.from_settings(settings) if flags["T2part"] else None
     return Task(
         t2map,
