@@ -45,11 +45,11 @@ def spacing_of(times: NDArray[np.float64], dropped: int) -> float:
         odd = int(np.abs(steps - np.median(steps)).argmax())
         earlier = f", or fit only the echoes before the gap by `last_echo={odd + 1}`" * (odd + 1 >= _FEWEST_TO_JUDGE)
         raise InputError(
-            f"the echo times ({found}) are not evenly spaced, so an echo may be missing between {times[odd]:g} and "
+            f"the echo times are not evenly spaced, so an echo may be missing between {times[odd]:g} and "
             f"{times[odd + 1]:g} s. Add it{earlier}."
         )
     before = times[0] / spacing - 1
-    advice = "A first interval unlike the others is not modelled."
+    advice = "A first interval unlike the others is not modelled: if the times are true, the scan cannot be fitted."
     if round(before) >= 0 and abs(before - round(before)) * spacing <= slack * (1 + before / len(times)):
         advice = f"If {round(before)} earlier echoes were dropped, say `dropped_echoes={round(before)}`. {advice}"
     raise InputError(f"the first echo is at {times[0]:g} s, but the spacing is {spacing:.6g} s. {advice}")
