@@ -82,7 +82,7 @@ GIBBS = (
 SIMPLEITK = "Lowekamp BC, Chen DT, Ibáñez L, Blezek D. The design of SimpleITK. Front Neuroinform 7 (2013) 45."
 
 _STEPS = (
-    ("denoise", "Noise was first removed by Marchenko–Pastur PCA", MPPCA),
+    ("denoise", "Noise was first removed by Marchenko–Pastur PCA (MP-PCA)", MPPCA),
     ("denoise", "Its level was estimated as by Cordero-Grande et al.", MPPCA_ESTIMATOR),
     ("degibbs", "Gibbs ringing was removed by local subvoxel shifts", GIBBS),
 )

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from mri_pipelines.errors import InputError
 from mri_pipelines.t2.echo_model.options import LEAST_ECHOES, EchoTrainOptions, fixed_angle
+from mri_pipelines.t2.echo_model.pulse_options import is_selective
 from mri_pipelines.voxels import Output, map_voxels, real_array
 
 #: Voxels as NumPy indexes them: one array for each axis of the grid.
@@ -28,7 +29,7 @@ def checked_inputs(signal: ArrayLike, b1: ArrayLike | None, options: EchoTrainOp
         raise InputError(
             f"signal has shape {signal.shape}, but its last axis must hold {LEAST_ECHOES} to {_MOST_ECHOES} echoes."
         )
-    if (options.is_selective or options.refocusing_angles) and signal.shape[-1] > _MOST_SHAPED_ECHOES:
+    if (is_selective(options) or options.refocusing_angles) and signal.shape[-1] > _MOST_SHAPED_ECHOES:
         raise InputError(
             f"There are {signal.shape[-1]} echoes, but pulses are modelled for at most {_MOST_SHAPED_ECHOES}. "
             "Leave out the later ones."

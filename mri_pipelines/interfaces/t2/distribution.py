@@ -7,7 +7,7 @@ from mri_pipelines.errors import InputError
 from mri_pipelines.interfaces.base import VoxelInterface
 from mri_pipelines.interfaces.specs import MaskedInputSpec, map_file, option_trait, status_file
 from mri_pipelines.interfaces.t2.base import EchoTrainInputSpec, EchoTrainInterface
-from mri_pipelines.t2.methods.distribution.options import LuminalOptions, T2MapOptions, T2PartOptions
+from mri_pipelines.t2.methods.distribution.options import LuminalOptions, T2MapOptions, T2PartOptions, luminal_windows
 from mri_pipelines.t2.methods.distribution.parts import divide_distributions, t2part
 
 
@@ -132,7 +132,7 @@ class LuminalPart(VoxelInterface):
 
     def _run(self) -> None:
         distribution, t2_range = self._read(self.inputs.in_file), tuple(self._used_options["t2_range"])
-        windows = self._options(LuminalOptions).parts(t2_range)
+        windows = luminal_windows(self._options(LuminalOptions), t2_range)
         parts = divide_distributions(distribution, t2_range, windows, threads=self.inputs.num_threads)
         self._write("fraction", 100 * parts.tissue_fraction, T2Window=windows.tissue_window)
         self._write("t2", parts.tissue_t2, T2Window=windows.tissue_window)

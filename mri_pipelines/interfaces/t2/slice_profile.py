@@ -17,7 +17,7 @@ from mri_pipelines.io.images.base import Image
 from mri_pipelines.io.images.chunks import ChunkedImage, Layout
 from mri_pipelines.io.images.reading import read_mask
 from mri_pipelines.io.images.voxel_values import values_at
-from mri_pipelines.t2.methods.distribution.options import LuminalOptions, T2MapOptions, T2PartOptions
+from mri_pipelines.t2.methods.distribution.options import LuminalOptions, T2MapOptions, T2PartOptions, luminal_windows
 
 if TYPE_CHECKING:
     from mri_pipelines.t2.sample import TissueSample
@@ -79,7 +79,7 @@ class SliceProfile(Interface):
 
         if start := self._given("luminal_t2"):
             estimate = estimate_from(
-                sample, options, LuminalOptions(luminal_t2=start).parts(options.t2_range), "luminal"
+                sample, options, luminal_windows(LuminalOptions(luminal_t2=start), options.t2_range), "luminal"
             )
         else:
             estimate = estimate_from(sample, options, self._options(T2PartOptions), "myelin")

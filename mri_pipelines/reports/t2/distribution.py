@@ -16,8 +16,9 @@ from mri_pipelines.reports.t2.parts import FittedScan, Images, ReportPart, myeli
 from mri_pipelines.reports.t2.pulses import echo_model_sentences, pulse_sections
 from mri_pipelines.t2.checks import judge_echoes, judge_fitted, judge_myelin_support
 from mri_pipelines.t2.echo_model.basis import signed_basis
+from mri_pipelines.t2.echo_model.pulse_options import is_selective
 from mri_pipelines.t2.methods.distribution.checks import judge_windows
-from mri_pipelines.t2.methods.distribution.options import LuminalOptions, T2MapOptions, T2PartOptions
+from mri_pipelines.t2.methods.distribution.options import LuminalOptions, T2MapOptions, T2PartOptions, luminal_windows
 
 _EXAMPLE_CENTILES = (10, 50, 90)
 _REFERENCES = (citations.MYELIN_WATER, citations.STIMULATED_ECHOES, citations.DECAES)
@@ -31,7 +32,11 @@ def report_part(scan: FittedScan, images: Images) -> ReportPart:
     headline, methods, main_maps = None, _methods(scan, options), []
     pictures = [_picture(scan, "density", "density (signal units)", "The sum of the distribution.", colours="gray")]
     if scan.is_prostate:
-        windows = {"luminal water": LuminalOptions.from_settings(scan.settings).parts(options.t2_range).tissue_window}
+        windows = {
+            "luminal water": luminal_windows(
+                LuminalOptions.from_settings(scan.settings), options.t2_range
+            ).tissue_window
+        }
     else:
         parts = T2PartOptions.from_settings(scan.settings)
         judge_myelin_support(scan.sample)
@@ -42,7 +47,7 @@ def report_part(scan: FittedScan, images: Images) -> ReportPart:
         main_maps = [myelin_map(scan.maps["myelin_fraction"]), tissue_t2]
         pictures = [*_other_parts(scan), *pictures]
     angles = "The flip angle, which should vary smoothly."
-    if options.is_selective:
+    if is_selective(options):
         angles = "The flip angle at the slice's centre. Angles equally far above and below 180° fit nearly alike."
     quality: list[Picture | Table] = [
         _picture(scan, "flip_angle", "refocusing angle (°)", angles, colours="cividis"),

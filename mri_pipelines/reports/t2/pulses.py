@@ -8,6 +8,7 @@ import numpy as np
 from mri_pipelines.reports.figures import COLOURS, plot_grid
 from mri_pipelines.reports.page import Picture, Section, Table
 from mri_pipelines.t2.echo_model.options import EchoTrainOptions, fixed_angle, highest_angle
+from mri_pipelines.t2.echo_model.pulse_options import is_selective
 from mri_pipelines.t2.echo_model.shaped_trains import nominal_angles, slice_of
 
 _DRAWN_ECHOES = 100  # sets how closely the positions lie
@@ -16,7 +17,7 @@ _SHOWN_MISFIT = 2.0
 
 def pulse_sections(train: EchoTrainOptions, estimate: Mapping[str, Any]) -> list[Section]:
     """Draw the slice profile, if one was used or sought. ``estimate`` is as in `FittedScan`."""
-    items: list[Picture | Table] = [_profile(train)] if train.is_selective else []
+    items: list[Picture | Table] = [_profile(train)] if is_selective(train) else []
     text = "The pulses were stated."
     if estimate:
         items += [_trials(estimate), _table(estimate)]
@@ -92,7 +93,7 @@ def echo_model_sentences(train: EchoTrainOptions, *, given_b1: bool, estimated: 
             f"of {train.time_bandwidth:g} and a refocused slice {train.refocusing_width:g} times as thick as the "
             f"excited one{', both estimated from the scan' * estimated}."
         )
-    elif train.is_selective:
+    elif is_selective(train):
         pulses = " The echoes were summed over the slice profile, which was simulated from the pulses' waveforms."
     graphs = f"Stimulated echoes were modelled by extended phase graphs [2] with T1 = {train.t1:g} s"
     return f"{graphs}, {nominal} {angle}.{pulses}"

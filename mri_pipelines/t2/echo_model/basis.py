@@ -12,6 +12,7 @@ from mri_pipelines.kernels.runtime.jit import Floats
 from mri_pipelines.kernels.runtime.simd import LANES, padded
 from mri_pipelines.kernels.t2 import epg
 from mri_pipelines.t2.echo_model.options import EchoTrainOptions
+from mri_pipelines.t2.echo_model.pulse_options import is_selective
 from mri_pipelines.t2.echo_model.shaped_trains import shaped_echoes
 
 # The last of m echoes oscillates m times as the angle turns once, so a cell is this many degrees over m wide.
@@ -78,7 +79,7 @@ def signed_basis(n_echoes: int, angle: float, t2_times: ArrayLike, train: EchoTr
     times, acquired = np.array(t2_times, dtype=np.float64), int(n_echoes) + train.dropped_echoes
     if train.spin_echo_times:
         return np.exp(-train.times_of(n_echoes)[:, np.newaxis] / times)
-    if train.is_selective or train.refocusing_angles:
+    if is_selective(train) or train.refocusing_angles:
         echoes = shaped_echoes(acquired, float(angle), times, train)
     else:
         echoes = epg.signed_echoes(acquired, float(angle), train.control_angle, train.te, train.t1, times)

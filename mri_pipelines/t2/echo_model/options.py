@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from mri_pipelines.errors import InputError
 from mri_pipelines.options import option
-from mri_pipelines.t2.echo_model.pulse_options import PulseOptions
+from mri_pipelines.t2.echo_model.pulse_options import PulseOptions, is_selective
 
 IN_SECONDS = "Times are in seconds: divide ms by 1000."
 RICIAN = "take the Rician noise floor out of the magnitudes before fitting them"
@@ -75,7 +75,7 @@ class EchoTrainOptions(PulseOptions):
     def _check_single_echoes(self) -> None:
         if (np.diff(self.spin_echo_times) <= 0).any():
             raise InputError("`spin_echo_times` must increase. Put the echoes in the order of their times.")
-        of_trains = (self.is_selective, self.refocusing_angles, self.dropped_echoes, self.control_angle != 180)
+        of_trains = (is_selective(self), self.refocusing_angles, self.dropped_echoes, self.control_angle != 180)
         if any(of_trains) or self.flip_angle not in (None, 180):
             raise InputError(
                 "Single spin echoes decay alike under any pulses. Drop the options that describe an echo train: its "
@@ -109,6 +109,6 @@ def fixed_angle(train: EchoTrainOptions) -> float | None:
 
 def highest_angle(train: EchoTrainOptions) -> float:
     """Return where the search ends, in degrees. Ideal pulses give the same echoes on both sides of 180°."""
-    if train.is_selective:
+    if is_selective(train):
         return HIGHEST_ANGLE
     return min(180 * 180 / max(train.refocusing_angles, default=180.0), HIGHEST_ANGLE)

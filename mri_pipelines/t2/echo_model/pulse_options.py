@@ -57,19 +57,6 @@ class PulseOptions(Options):
         at_least=0,
     )
 
-    @property
-    def is_selective(self) -> bool:
-        """Whether slice-selective pulses are stated."""
-        return self.time_bandwidth is not None or bool(self.excitation_shape)
-
-    @property
-    def refocusing_dephasing(self) -> float:
-        """The refocusing pulse's gradient times its duration, over the excitation's; 0 for ideal pulses."""
-        if self.pulse_durations and self.slice_gradients:
-            excitation, refocusing = np.multiply(self.pulse_durations, self.slice_gradients)
-            return float(refocusing / excitation)
-        return 1 / self.refocusing_width if self.refocusing_width else 0.0
-
     def _check(self) -> None:
         sincs, waveforms = ([name for name in names if getattr(self, name)] for names in (_SINCS, _WAVEFORMS))
         if sincs and waveforms:
@@ -91,8 +78,21 @@ class PulseOptions(Options):
         assert self.slice_gradients is not None
         if self.slice_gradients[0] == 0:
             raise InputError("`slice_gradients` starts with 0, so no slice is excited. Such pulses need no waveforms.")
-        if self.refocusing_dephasing > _DEPHASING_RATIO:
+        if refocusing_dephasing(self) > _DEPHASING_RATIO:
             raise InputError(
                 f"By `pulse_durations` and `slice_gradients`, the refocusing pulse dephases "
-                f"{self.refocusing_dephasing:.3g} times as much as the excitation. Give both in the same units."
+                f"{refocusing_dephasing(self):.3g} times as much as the excitation. Give both in the same units."
             )
+
+
+def is_selective(pulses: PulseOptions) -> bool:
+    """Say whether slice-selective pulses are stated."""
+    return pulses.time_bandwidth is not None or bool(pulses.excitation_shape)
+
+
+def refocusing_dephasing(pulses: PulseOptions) -> float:
+    """Return the refocusing pulse's gradient times its duration, over the excitation's; 0 for ideal pulses."""
+    if pulses.pulse_durations and pulses.slice_gradients:
+        excitation, refocusing = np.multiply(pulses.pulse_durations, pulses.slice_gradients)
+        return float(refocusing / excitation)
+    return 1 / pulses.refocusing_width if pulses.refocusing_width else 0.0

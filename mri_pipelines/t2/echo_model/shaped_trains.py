@@ -7,6 +7,7 @@ import numpy as np
 
 from mri_pipelines.kernels.runtime.jit import Floats
 from mri_pipelines.t2.echo_model.options import EchoTrainOptions
+from mri_pipelines.t2.echo_model.pulse_options import is_selective, refocusing_dephasing
 from mri_pipelines.t2.echo_model.pulses import Pulse, Slice
 
 # A train of unlike pulses needs a phase graph at every position, and a fit asks for a thousand angles. So those are
@@ -24,9 +25,9 @@ def shaped_echoes(n_echoes: int, angle: float, t2_times: Floats, train: EchoTrai
 def slice_of(n_echoes: int, train: EchoTrainOptions) -> Slice:
     """Return the pulses that ``train`` states."""
     if train.time_bandwidth is not None:
-        pulses = Pulse.sinc(train.time_bandwidth, 1.0), Pulse.sinc(train.time_bandwidth, train.refocusing_dephasing)
+        pulses = Pulse.sinc(train.time_bandwidth, 1.0), Pulse.sinc(train.time_bandwidth, refocusing_dephasing(train))
     elif train.excitation_shape:
-        refocusing = Pulse.from_waveform(train.refocusing_shape, train.refocusing_dephasing)
+        refocusing = Pulse.from_waveform(train.refocusing_shape, refocusing_dephasing(train))
         pulses = Pulse.from_waveform(train.excitation_shape, 1.0), refocusing
     else:
         return Slice(n_echoes, None)
@@ -45,7 +46,7 @@ class _Model:
     def __init__(self, n_echoes: int, t2_bytes: bytes, train: EchoTrainOptions) -> None:
         self._slice, self._nominal = slice_of(n_echoes, train), nominal_angles(n_echoes, train)
         self._relaxation = train.te, train.t1, np.frombuffer(t2_bytes).copy()
-        self._is_quick = not train.is_selective or self._slice.has_like_pulses(self._nominal)
+        self._is_quick = not is_selective(train) or self._slice.has_like_pulses(self._nominal)
         self._step = _LATTICE_STEP / 2 ** max(math.ceil(math.log2(n_echoes / _LATTICE_ECHOES)), 0)
         self._on_lattice = functools.lru_cache(256)(lambda node: self._exact(node * self._step))
 

@@ -11,6 +11,7 @@ from mri_pipelines.errors import InputError, warn
 from mri_pipelines.kernels.runtime.jit import Floats
 from mri_pipelines.t2.checks import ECHO_COUNT, sample_of_scan
 from mri_pipelines.t2.echo_model.options import EchoTrainOptions
+from mri_pipelines.t2.echo_model.pulse_options import is_selective
 from mri_pipelines.t2.methods.distribution.fitter import DistributionFitter
 from mri_pipelines.t2.methods.distribution.options import T2MapOptions, T2PartOptions
 from mri_pipelines.t2.methods.distribution.parts import divide_distributions
@@ -131,7 +132,7 @@ def estimate_profile(
 
 def refuse_stated_pulses(train: EchoTrainOptions) -> None:
     """Raise `InputError` if ``train`` leaves no profile to be estimated."""
-    if train.is_selective:
+    if is_selective(train):
         raise InputError("The pulses are stated, so there is no slice profile to estimate. Drop one or the other.")
     if train.spin_echo_times:
         raise InputError("Single spin echoes decay alike under any pulses, so there is no slice profile to estimate.")

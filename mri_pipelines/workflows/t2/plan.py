@@ -13,6 +13,7 @@ from mri_pipelines.io.images.series import Series
 from mri_pipelines.io.results.derivatives import Destination
 from mri_pipelines.options import Options, Settings, check_settings, describe, describe_all
 from mri_pipelines.t2.echo_model.options import LEAST_ECHOES, EchoTrainOptions, fixed_angle
+from mri_pipelines.t2.echo_model.pulse_options import is_selective
 from mri_pipelines.t2.methods.distribution.options import T2MapOptions
 from mri_pipelines.workflows.nodes import Resources
 from mri_pipelines.workflows.plan import Plan, measure_scan, record, set_inputs
@@ -82,12 +83,12 @@ def _settle_pulses(
 ) -> tuple[T2WorkflowOptions, dict[str, Any]]:
     """Return ``options`` with the treatment of the slice profile that the files call for, and the angle they state."""
     kind, angle = read_stated_pulses(train.series.images, scan.read_sidecars())
-    if options.slice_profile == "auto" and not (facts.is_selective or facts.spin_echo_times):
+    if options.slice_profile == "auto" and not (is_selective(facts) or facts.spin_echo_times):
         if kind == "3D":
             options = dataclasses.replace(options, slice_profile="ideal")
         elif kind == "2D" and fixed_angle(facts) != 180:  # which asks for plain exponentials, and is only checked
             options = dataclasses.replace(options, slice_profile="estimate")
-    has_profile = facts.is_selective or options.slice_profile == "estimate"
+    has_profile = is_selective(facts) or options.slice_profile == "estimate"
     has_angles = (
         facts.refocusing_angles or facts.control_angle != 180 or facts.flip_angle or options.b1_unit == "degrees"
     )

@@ -12,6 +12,7 @@ from mri_pipelines.interfaces.t2.inputs import FlipAngleMap, SplitEchoes
 from mri_pipelines.interfaces.t2.slice_profile import SliceProfile
 from mri_pipelines.options import Options
 from mri_pipelines.t2.echo_model.options import EchoTrainOptions
+from mri_pipelines.t2.echo_model.pulse_options import is_selective
 from mri_pipelines.workflows.nodes import Resources, Source, connect_mask, outputs_of
 from mri_pipelines.workflows.preprocessing import Prepared, connect_preprocessing
 from mri_pipelines.workflows.t2.options import T2WorkflowOptions
@@ -131,13 +132,13 @@ class Wiring:
     def _connect_profile(self, train: EchoTrainOptions, split: Node) -> Node | None:
         """Add the node that sees all chunks at once, unless the pulses are settled."""
         choice = self.options.slice_profile
-        if train.is_selective and choice != "auto":
+        if is_selective(train) and choice != "auto":
             raise InputError(
                 f"`slice_profile={choice}` is given, but the pulses are stated too. Drop one or the other."
             )
         if train.spin_echo_times and choice == "estimate":
             raise InputError("Single spin echoes decay alike under any pulses. Drop `slice_profile=estimate`.")
-        if train.is_selective or train.spin_echo_times or choice == "ideal":
+        if is_selective(train) or train.spin_echo_times or choice == "ideal":
             return None
         used = self._chosen if choice == "estimate" else [train]  # the check alone need not run again for a new window
         interface = SliceProfile.from_options(*used, only_check=choice == "auto")

@@ -11,6 +11,7 @@ from mri_pipelines.errors import InputError
 from mri_pipelines.options import Options, option
 from mri_pipelines.t2.bins import t2_grid
 from mri_pipelines.t2.echo_model.options import IN_SECONDS, RICIAN, EchoTrainOptions, highest_angle
+from mri_pipelines.t2.echo_model.pulse_options import is_selective
 
 _LONGEST_WINDOW = 10.0
 
@@ -115,7 +116,7 @@ class T2MapOptions(EchoTrainOptions):
     @property
     def first_angles(self) -> int:
         """How many of `search_angles` are tried before the search narrows."""
-        usual = 17 if self.is_selective else 5  # a profile gives the misfit a minimum on either side of B1 = 1
+        usual = 17 if is_selective(self) else 5  # a profile gives the misfit a minimum on either side of B1 = 1
         return self.n_angles_min or (len(self.search_angles) if self.legacy else min(usual, len(self.search_angles)))
 
 
@@ -195,20 +196,10 @@ class LuminalOptions(Options):
         "the shortest T2 of luminal water", default=0.2, unit="s", above=0, below=_LONGEST_WINDOW, hint=IN_SECONDS
     )
 
-    def parts(self, t2_range: tuple[float, float]) -> T2PartOptions:
-        """Return windows that both hold the luminal water.
 
-        Parameters
-        ----------
-        t2_range
-            The T2 of the distribution's first and last bin, in seconds.
-
-        Returns
-        -------
-        T2PartOptions
-            For `t2part`, either of whose fractions is then the luminal water's.
-        """
-        if not t2_range[0] < self.luminal_t2 < t2_range[1]:
-            raise InputError(f"`luminal_t2` is {self.luminal_t2:g} s, which lies outside `t2_range`. Change either.")
-        window = (self.luminal_t2, math.inf)
-        return T2PartOptions(myelin_window=window, tissue_window=window)
+def luminal_windows(options: LuminalOptions, t2_range: tuple[float, float]) -> T2PartOptions:
+    """Return windows that both hold the luminal water, for bins that span ``t2_range`` (seconds)."""
+    if not t2_range[0] < options.luminal_t2 < t2_range[1]:
+        raise InputError(f"`luminal_t2` is {options.luminal_t2:g} s, which lies outside `t2_range`. Change either.")
+    window = (options.luminal_t2, math.inf)
+    return T2PartOptions(myelin_window=window, tissue_window=window)

@@ -13,6 +13,7 @@ from mri_pipelines.kernels.runtime.jit import Floats, Integers
 from mri_pipelines.kernels.t2.posterior import summary
 from mri_pipelines.t2.checks import inspect_scan, judge_myelin_support
 from mri_pipelines.t2.decays import checked_inputs, map_decays
+from mri_pipelines.t2.echo_model.pulse_options import is_selective
 from mri_pipelines.t2.methods.posterior.checks import judge_posterior
 from mri_pipelines.t2.methods.posterior.options import PosteriorOptions
 from mri_pipelines.t2.methods.posterior.prior import ANGLE_STEP, Prior
@@ -181,7 +182,7 @@ class _Estimator:
         decays = nnls.decays - slopes * remainders[:, np.newaxis]
         directions = np.zeros_like(decays)
         if not self._known_angle:
-            if self._options.is_selective:
+            if is_selective(self._options):
                 # Near B1 = 1 the angle does little but scale the decay, which the pools' amplitudes must be left to do.
                 shares = np.einsum("ve,ve->v", slopes, nnls.curves) / np.einsum("ve,ve->v", nnls.curves, nnls.curves)
                 slopes -= shares[:, np.newaxis] * nnls.curves

@@ -13,6 +13,7 @@ from mri_pipelines.smoothing import Dictionaries, Graph, Problem, Team, grid_edg
 from mri_pipelines.t2.checks import inspect_scan, judge_fitted, judge_myelin_support
 from mri_pipelines.t2.decays import checked_inputs, checked_map, usable_voxels
 from mri_pipelines.t2.echo_model.basis import BasisCells, signed_basis
+from mri_pipelines.t2.echo_model.pulse_options import is_selective
 from mri_pipelines.t2.methods.distribution.options import T2MapOptions
 from mri_pipelines.t2.methods.spatial.edges import edge_factors
 from mri_pipelines.t2.methods.spatial.options import SpatialOptions
@@ -189,7 +190,7 @@ class _SliceFitter:
 
     def _gains(self, angles: Floats) -> Floats:
         """Return how the early echoes fall with the flip angle, which must not look like a change of tissue."""
-        if not (self._options.is_selective or self._options.refocusing_angles):
+        if not (is_selective(self._options) or self._options.refocusing_angles):
             return np.asarray(np.abs(np.sin(np.radians(angles / 2))) ** 3)
         found, index = np.unique(angles, return_inverse=True)
         largest = [np.abs(signed_basis(2, angle, [_TISSUE_T2], self._options)).max() for angle in found]

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from mri_pipelines.t2.methods.distribution.options import LuminalOptions, T2MapOptions
+from mri_pipelines.t2.methods.distribution.options import LuminalOptions, T2MapOptions, luminal_windows
 from mri_pipelines.workflows.t2.methods.declaration import T2Method
 
 if TYPE_CHECKING:
@@ -13,7 +13,7 @@ def _connect(wiring: "Wiring", options: LuminalOptions) -> "MethodResults":
     from mri_pipelines.interfaces.t2.distribution import LuminalPart
 
     t2map = wiring.options_of(T2MapOptions)
-    options.parts(t2map.t2_range)  # refuses a window outside the bins before anything is fitted
+    luminal_windows(options, t2map.t2_range)  # refuses a window outside the bins before anything is fitted
     source = (wiring.workflow.get_node("t2map"), "distribution")
     interface, voxel_bytes = LuminalPart.from_options(options), 4 * t2map.n_t2 + 60
     return wiring.voxels.results(
