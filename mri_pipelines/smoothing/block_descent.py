@@ -5,6 +5,7 @@ neighbours have in common, since the smoothing term holds each back; the shift m
 """
 
 import math
+from queue import Empty, SimpleQueue
 
 import numpy as np
 
@@ -14,7 +15,15 @@ from mri_pipelines.kernels.runtime.jit import Floats, Integers
 from mri_pipelines.kernels.runtime.simd import padded
 from mri_pipelines.kernels.smoothing.block_descent import Sweep, move_voxels
 from mri_pipelines.kernels.smoothing.passes import lower_to_least, shift_spectra
-from mri_pipelines.kernels.smoothing.state import BLOCK_COLUMNS, BLOCK_ROWS, TILE, Iterate, ReducedProblem
+from mri_pipelines.kernels.smoothing.state import (
+    BLOCK_COLUMNS,
+    BLOCK_ROWS,
+    TILE,
+    Iterate,
+    ReducedProblem,
+    Scratch,
+    new_scratch,
+)
 from mri_pipelines.smoothing.factoring import NO_FACTORS, cheapest
 from mri_pipelines.smoothing.graph import grouped
 from mri_pipelines.smoothing.problem import CostTrace, Dictionaries, Problem
@@ -144,6 +153,7 @@ class _Sweeper:
         grams = aligned_zeros(len(spectra) * self._keeps_grams, *_gram_shape(rank))
         self._iterate = Iterate(spectra, (spectra > 0).view(np.uint8), grams)
         self._problem = self._reduced(self._ranks.pop(0))
+        self._spare: SimpleQueue[Scratch] = SimpleQueue()
         self._least_rho = _LEAST_RHO * float(dictionaries.svd[1].max()) ** 2
         self._blocks = [[colour[span] for span in spans(len(colour), problem.block_size)] for colour in colours]
         self._one_block = [[np.concatenate(colours)]]
@@ -152,12 +162,17 @@ class _Sweeper:
         """Visit each voxel once, after ``done`` earlier sweeps, and return how many could not be moved."""
         known = self._problem.signals.shape[1] if done and self._keeps_grams else 0
         if done in self._ranks:
-            self._problem = self._reduced(self._ranks[done])
+            self._problem, self._spare = self._reduced(self._ranks[done]), SimpleQueue()
         sweep = Sweep(omega, self._least_rho, is_first=done == 0, known=known)
         failures: list[int] = []
 
         def move_block(voxels: Integers) -> None:
-            failures.append(move_voxels(voxels, self._problem, self._iterate, sweep))
+            try:
+                scratch = self._spare.get_nowait()
+            except Empty:
+                scratch = new_scratch(self._problem, self._iterate)
+            failures.append(move_voxels(voxels, self._problem, self._iterate, sweep, scratch))
+            self._spare.put(scratch)
 
         # Only the first sweep depends on where blocks begin. After it, a lone thread saves the cost of many calls.
         for blocks in self._blocks if sweep.is_first or self._team.has_idle else self._one_block:

@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 from mri_pipelines.kernels.runtime.jit import Bytes, Floats, Integers, kernel
 from mri_pipelines.kernels.smoothing.dual_newton import move_to_minimiser
-from mri_pipelines.kernels.smoothing.state import Edges, Iterate, ReducedProblem, new_scratch
+from mri_pipelines.kernels.smoothing.state import Edges, Iterate, ReducedProblem, Scratch
 
 _RETRIES, _RETRY_FACTOR = 5, 100  # of ρ
 
@@ -33,10 +33,9 @@ class Sweep(NamedTuple):
     known: int  #: the rank up to which the voxels have Σ aaᵀ from an earlier sweep
 
 
-@kernel
-def move_voxels(voxels: Integers, problem: ReducedProblem, iterate: Iterate, sweep: Sweep) -> int:
+@kernel(allocates=False)
+def move_voxels(voxels: Integers, problem: ReducedProblem, iterate: Iterate, sweep: Sweep, scratch: Scratch) -> int:
     """Improve the spectra of ``voxels`` in turn, and return for how many Newton's method failed."""
-    scratch = new_scratch(iterate.spectra.shape[1], problem.signals.shape[1], iterate.grams.shape[1], problem.factors)
     failures, slack = 0, 1 - sweep.omega / 2
     for place, voxel in enumerate(voxels):
         if sweep.is_first and place > 0:

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mri_pipelines.kernels.linalg.memory import aligned_zeros
-from mri_pipelines.kernels.linalg.tiles import TILE_COLUMNS, TILE_ROWS, room
-from mri_pipelines.kernels.runtime.jit import Bytes, Floats, Integers, kernel
-from mri_pipelines.kernels.runtime.simd import LANES
+from mri_pipelines.kernels.linalg.tiles import TILE_COLUMNS, TILE_ROWS
+from mri_pipelines.kernels.runtime.jit import Bytes, Floats, Integers
+from mri_pipelines.kernels.runtime.simd import LANES, padded
 
 TILE = 4 * LANES  #: the columns of a dictionary that are multiplied at once
 BLOCK_ROWS, BLOCK_COLUMNS = TILE_ROWS, TILE_COLUMNS  #: the part of a product that is summed in the registers
@@ -82,21 +82,22 @@ class Scratch(NamedTuple):
     zeros: Floats  #: never written
 
 
-@kernel
-def new_scratch(width: int, rank: int, blocks: int, factors: Factors) -> Scratch:
-    """Return room for a voxel with ``width`` columns, whose Σ aaᵀ has so many ``blocks``."""
-    (down, rows), length = factors.p_transposed.shape, room(factors.row_length)
+def new_scratch(problem: ReducedProblem, iterate: Iterate) -> Scratch:
+    """Return room for one thread's visits. It is made in Python, which spares compiling it."""
+    (_, width, rank), factors = problem.columns.shape, problem.factors
+    (down, rows), length = factors.p_transposed.shape, padded(factors.row_length, BLOCK_COLUMNS)
+    room = padded(rank, TILE_COLUMNS)
     across = len(factors.core) // max(down, 1)
     reach = max(width, rows * length, down * across)  # whole blocks reach beyond the last column
     return Scratch(
         z=aligned_zeros(reach),
         next_z=aligned_zeros(reach),
         within=aligned_zeros(reach),
-        u=aligned_zeros(room(rank)),
+        u=aligned_zeros(room),
         gradient=aligned_zeros(rank),
-        step=aligned_zeros(room(rank)),
-        gram=aligned_zeros(blocks, BLOCK_ROWS, BLOCK_COLUMNS),
-        cholesky=_new_stage(room(rank), room(rank)).matrix,
+        step=aligned_zeros(room),
+        gram=aligned_zeros(*iterate.grams.shape[1:]),
+        cholesky=aligned_zeros(room, room),
         flipped=np.empty(width, np.uint8),
         listed=np.empty(reach, np.int64),
         amounts=np.empty(reach),
@@ -107,7 +108,6 @@ def new_scratch(width: int, rank: int, blocks: int, factors: Factors) -> Scratch
     )
 
 
-@kernel
 def _new_stage(rows: int, columns: int) -> Stage:
     flat = aligned_zeros(rows * columns)
     return Stage(flat.reshape(rows, columns), flat)
