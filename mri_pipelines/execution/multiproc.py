@@ -61,6 +61,9 @@ class MultiProcPlugin(multiproc.MultiProcPlugin):
         gc.freeze()  # Nipype collects garbage before each submission, which over all loaded modules is slow
         with stopping_on_signals():
             try:
+                if workers > 1:  # a spare worker compiles or loads kernels while the first steps read the scan
+                    for node in filter(lambda node: hasattr(node.interface, "_rehearse"), graph):
+                        self.pool.submit(node.interface._rehearse)
                 super().run(graph, config, updatehash)
             finally:
                 with signals_held():

@@ -56,6 +56,14 @@ class T2Map(EchoTrainInterface):
     input_spec = T2MapInputSpec
     output_spec = _T2MapOutputSpec
 
+    def _rehearse(self) -> None:
+        """Compile the kernel of the rule for the weight, while the step itself compiles its search for the angle."""
+        from mri_pipelines.t2.methods.distribution.fit import fit_distributions
+
+        rule = {name: self._given(name) for name in ("n_t2", "reg", "reg_norm", "noise_level", "legacy")}
+        decay = np.exp(-np.arange(32) / 8)
+        fit_distributions(decay, T2MapOptions(te=0.01, flip_angle=180, **rule), b1=None, threads=1)
+
     def _run(self) -> None:
         from mri_pipelines.t2.methods.distribution.fit import fit_distributions, t2map
 

@@ -3,10 +3,12 @@
 Numba's own cache misses edits to a callee in another file, refuses to import from a read-only install, and
 keeps an index that concurrent first runs can corrupt. Here each entry is one checksummed file, written
 atomically and named by all that its code depends on. An entry that is missing or damaged is compiled again.
+Processes that need the same kernel at once take turns, so that only the first compiles it.
 """
 
 import ast
 import contextlib
+import fcntl
 import functools
 import hashlib
 import logging
@@ -15,9 +17,10 @@ import pickle
 import re
 import sys
 import tempfile
+import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numba
 import numpy as np
@@ -32,6 +35,7 @@ _KERNELS = Path(kernels.__file__).parent
 _IMPORT = re.compile(r"^[ \t]*((?:from +[\w.]+ +)?import +(?:\([^)]*\)|.*))", re.MULTILINE)
 #: A disk that fails, or a numba whose private methods have gone or changed. Either only costs a compilation.
 _UNUSABLE = (OSError, AttributeError, TypeError)
+_PATIENCE_SECONDS, _POLL_SECONDS = 60, 0.05
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 #: Read but never written: the container puts the kernels that it compiled ahead here.
 _PRECOMPILED = Path(sys.prefix, "share", "mri-pipelines", "kernels")
@@ -46,9 +50,37 @@ class KernelCache(NullCache):
         self._source = Path(function.__code__.co_filename)
         self._name = f"{self._source.stem}.{function.__qualname__}"
         self._digest = _source_digest(self._source)
+        self._lock: IO[str] | None = None
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        """Return the compiled code for a signature, or None if it must be compiled."""
+        """Return the compiled code for a signature, or None if this process must compile it."""
+        if (code := self._read(sig, target_context)) is None:
+            _announce_compilation()
+            self._take_turn()
+            if (code := self._read(sig, target_context)) is not None:  # another process has just compiled it
+                self._end_turn()
+        return code
+
+    def _take_turn(self) -> None:
+        """Wait while another process compiles this kernel. If it stalls, or locks do not work, go on regardless."""
+        if (folder := cache_folder()) is None:
+            return
+        with contextlib.suppress(OSError):
+            self._lock = (folder / f"{self._name}.lock").open("w")
+            for _ in range(round(_PATIENCE_SECONDS / _POLL_SECONDS)):
+                with contextlib.suppress(BlockingIOError, PermissionError):  # it is taken
+                    fcntl.lockf(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    return
+                time.sleep(_POLL_SECONDS)
+
+    def _end_turn(self) -> None:
+        if self._lock is not None:
+            with contextlib.suppress(OSError):
+                Path(self._lock.name).unlink()
+            self._lock.close()
+            self._lock = None
+
+    def _read(self, sig: Any, target_context: Any) -> Any:
         for folder in filter(None, (cache_folder(), _PRECOMPILED)):
             with contextlib.suppress(*_UNUSABLE):
                 target_context.refresh()
@@ -57,11 +89,14 @@ class KernelCache(NullCache):
                 checksum, payload = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
                 if checksum == hashlib.sha256(payload).digest():
                     return compiler.CompileResult._rebuild(target_context, *pickle.loads(payload))
-        _announce_compilation()
         return None
 
     def save_overload(self, sig: Any, cres: Any) -> None:
         """Store compiled code if that is possible; a full disk only costs the next run its compilation."""
+        self._write(sig, cres)
+        self._end_turn()
+
+    def _write(self, sig: Any, cres: Any) -> None:
         with contextlib.suppress(*_UNUSABLE):
             folder = cache_folder()
             if folder is None or cres.library.has_dynamic_globals:

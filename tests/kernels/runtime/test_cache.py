@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -19,6 +20,11 @@ IMPORTS = {
     "dotted": "import mri_pipelines.kernels.deep.er.callee as other\ninner = other.inner",
     "through a package": "from mri_pipelines.kernels.deep import inner",
 }
+SLOW_SAVING = """
+import time
+save = outer._cache.save_overload
+outer._cache.save_overload = lambda *given: (open({notes!r}, "a").write("once"), time.sleep(3), save(*given))
+"""
 SCRIPT = (
     "import logging; logging.basicConfig(); logging.getLogger('mri_pipelines').setLevel('INFO')\n"
     "from mri_pipelines.kernels.caller import outer; print(outer(1.0))"
@@ -58,6 +64,15 @@ def test_the_cache_is_used_until_a_callee_in_another_folder_changes(run, kernels
     assert run() == (4, False)
     (kernels / "deep/er/callee.py").write_text(CALLEE.format(2))
     assert run() == (6, True)
+
+
+def test_of_two_first_runs_at_once_only_one_compiles(run, kernels, tmp_path):
+    notes = tmp_path / "compiled"
+    with (kernels / "caller.py").open("a") as caller:
+        caller.write(SLOW_SAVING.format(notes=str(notes)))
+    with ThreadPoolExecutor() as pool:
+        assert [result for result, _ in pool.map(lambda _: run(), range(2))] == [4, 4]
+    assert notes.read_text() == "once" and not list(tmp_path.glob("cache/*.lock"))
 
 
 def test_a_damaged_entry_is_compiled_again(run, tmp_path):

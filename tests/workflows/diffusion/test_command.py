@@ -333,4 +333,4 @@ def test_denoising_brings_the_tensor_nearer_the_truth(tmp_path):
         noisy.noise_level, rel=0.2
     )
     assert sidecar(tmp_path / "out", "tensor", "fa")["Options"]["denoise"]
-    assert "MP-PCA" in (tmp_path / "out/scan_desc-dwi_report.html").read_text()
+    assert "Marchenko–Pastur PCA" in (tmp_path / "out/scan_desc-dwi_report.html").read_text()
