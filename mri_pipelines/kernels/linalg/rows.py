@@ -104,7 +104,6 @@ def _products(matrix: Floats, row: int, vectors: Floats, first: int, second: int
     """Return the inner products of four rows of ``matrix`` with each of two rows of ``vectors``."""
     a1 = b1 = c1 = d1 = a2 = b2 = c2 = d2 = splat(0.0)
     for at in range(0, length, LANES):
-        short_loop()
         one, two = load(vectors, (first, at)), load(vectors, (second, at))
         a, b = load(matrix, (row, at)), load(matrix, (row + 1, at))
         a1, a2 = multiply_add(a, one, a1), multiply_add(a, two, a2)
