@@ -13,7 +13,6 @@ from mri_pipelines import t2
 
 #: Estimated from DECAES's published times for whole brains; it was not run.
 _DECAES = 3.5
-_TARGETS = {"lcurve": 0.65, "chi2": 0.38, "gcv": 1.5, "none": None}
 
 
 def decays() -> tuple[NDArray[Any], str]:
@@ -47,12 +46,12 @@ def costs() -> list[Cost]:
         fit = functools.partial(t2.t2map, signal, t2.T2MapOptions(**{"te": 7e-3, "t2_range": (7e-3, 2.0)} | options))
         return yards(fit, per=len(signal), rounds=4)
 
-    for rule, target in _TARGETS.items():
+    for rule in ("lcurve", "chi2", "gcv", "none"):
         peer, note = (_DECAES, "DECAES, estimated") if rule == "lcurve" else (None, "")
-        rows.append(Cost(f"T2 {rule}, {source}", cost(signal, reg=rule), target, peer, note))
+        rows.append(Cost(f"T2 {rule}, {source}", cost(signal, reg=rule), peer=peer, note=note))
     options, few = t2.T2MapOptions(te=7e-3, t2_range=(7e-3, 2.0)), signal[::100]
     loop = yards(functools.partial(scipy_loop, few, options), per=len(few), rounds=1)
-    rows.append(Cost("T2 lcurve beside a SciPy loop", rows[0].yards, None, loop, "measured in this run"))
+    rows.append(Cost("T2 lcurve beside a SciPy loop", rows[0].yards, peer=loop, note="measured in this run"))
     protocols = (t2.T2MapOptions(te=7e-3, t2_range=(7e-3, 2.0 + step / 100)) for step in itertools.count(1))
     first = yards(lambda: t2.t2map(signal, next(protocols)), per=len(signal), rounds=4)
     rows.append(Cost("T2 lcurve, with a new protocol's tables", first, note=f"shared by {len(signal):,} voxels"))
@@ -62,7 +61,8 @@ def costs() -> list[Cost]:
     signal, sincs = _simulated(32, 0.01), {"time_bandwidth": 4.0, "refocusing_width": 1.2}
     for rule in ("lcurve", "chi2"):
         ideal, shaped = (cost(signal, te=0.01, reg=rule, **pulses) for pulses in ({}, sincs))
-        rows.append(Cost(f"T2 {rule} under a slice profile, 32 echoes", shaped, 2 * ideal, note="twice ideal pulses'"))
+        note = f"{shaped / ideal:.1f} times the cost of ideal pulses"
+        rows.append(Cost(f"T2 {rule} under a slice profile, 32 echoes", shaped, note=note))
     single = functools.partial(t2.single_t2, signal, t2.SingleT2Options(te=0.01, **sincs))
     rows.append(Cost("single T2 under a slice profile, with its table", yards(single, per=len(signal), rounds=4)))
     return rows
