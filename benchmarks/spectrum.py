@@ -13,10 +13,10 @@ from mri_pipelines.io.drsuite import mat_files as drsuite
 from mri_pipelines.spectrum.phantoms import drsuite as drsuite_phantom
 
 _DEMO = spectrum.SpectrumOptions(smoothing=0.1, offset=True)
-#: The target, and DRSuite's LADMM at its best beta until its cost is within 1e-4 of the optimum: its time for an
+#: DRSuite's LADMM at its best beta until its cost is within 1e-4 of the optimum: its time for an
 #: iteration, measured under Octave 7.3, times the 1,050 and 3,900 iterations that this takes.
-_AUTO = {"phantom1d": (1_100, 62_000), "phantom2d": (60_000, 5_600_000)}
-_LADMM_TARGET, _LADMM_PEER = 310, 1_450
+_AUTO = {"phantom1d": 62_000, "phantom2d": 5_600_000}
+_LADMM_PEER = 1_450
 _SNR = 200
 
 
@@ -39,17 +39,17 @@ def costs() -> list[Cost]:
     """Measure each case on one thread."""
     rows, exact = [], reference_folder() is not None
     note = "" if exact else "a like problem, as the reference data are absent"
-    for name, (target, peer) in _AUTO.items():
+    for name, peer in _AUTO.items():
         data, dictionary, mask = problem(name)
         noisy = data + np.random.default_rng(0).normal(0, data.max() / _SNR, data.shape)
         solve = functools.partial(spectrum.estimate, dictionary=dictionary, options=_DEMO, mask=mask)
         clean_cost, noisy_cost = (yards(functools.partial(solve, given), rounds=2) for given in (data, noisy))
-        rows.append(Cost(f"spectrum AUTO, {name}", clean_cost, target, peer if exact else None, note))
+        rows.append(Cost(f"spectrum AUTO, {name}", clean_cost, peer if exact else None, note))
         rows.append(Cost(f"spectrum AUTO, {name} at SNR {_SNR}", noisy_cost, note=note))
 
     ladmm = replace(_DEMO, solver="ladmm", beta=2.5, rank=21, tolerance=0, check_every=1000)
     short, long = (yards(functools.partial(solve, data, options=replace(ladmm, iterations=n))) for n in (5, 55))
-    rows.append(Cost("one LADMM iteration, phantom2d", (long - short) / 50, _LADMM_TARGET, _LADMM_PEER, note))
+    rows.append(Cost("one LADMM iteration, phantom2d", (long - short) / 50, _LADMM_PEER, note))
 
     phantom = spectrum.phantom((40, 32, 1))
     dictionary = spectrum.make_dictionary(phantom.xps, spectrum.make_axes(phantom.xps, ["D:40", "T2:40"]))

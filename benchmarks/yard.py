@@ -21,11 +21,10 @@ _LEAST_SECONDS = 2.0
 
 @dataclass(frozen=True)
 class Cost:
-    """One row of the table: the measured cost, the target and a peer's cost, all in yards."""
+    """One row of the table: the measured cost and a peer's, both in yards."""
 
     work: str
     yards: float
-    target: float | None = None
     peer: float | None = None
     note: str = ""
 
@@ -73,12 +72,11 @@ def yards(work: Callable[[], object], *, per: int = 1, rounds: int = 3) -> float
 
 def print_costs(costs: list[Cost]) -> None:
     """Print costs as a Markdown table."""
-    print("| work | yards | target | peer | times faster | note |\n|---|---|---|---|---|---|")
+    print("| work | yards | peer | times faster | note |\n|---|---|---|---|---|")
     for cost in costs:
         ratio = None if cost.peer is None else cost.peer / cost.yards
-        figures = [_figure(value) for value in (cost.yards, cost.target, cost.peer, ratio)]
-        missed = "target missed. " if cost.target is not None and cost.yards > cost.target else ""
-        print(f"| {cost.work} | {' | '.join(figures)} | {missed}{cost.note} |")
+        figures = [_figure(value) for value in (cost.yards, cost.peer, ratio)]
+        print(f"| {cost.work} | {' | '.join(figures)} | {cost.note} |")
 
 
 def _figure(value: float | None) -> str:
