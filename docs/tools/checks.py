@@ -16,6 +16,7 @@ _HEADINGS = {
     "spectrum": "Spectra",
     **dict.fromkeys(("denoise", "alignment"), "Denoising and alignment"),
     "release": "Results of release 0.1",
+    "results": "Results of release 0.1",
     "MODEL": "Checks that several models share",
 }
 

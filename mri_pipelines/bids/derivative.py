@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
-from mri_pipelines.bids.checks import UNCHECKED
+from mri_pipelines.bids.checks import OUTDATED, UNCHECKED
 from mri_pipelines.bids.discovery import Job
 from mri_pipelines.checks import Verdict, recorded_verdicts
 from mri_pipelines.errors import InputError
@@ -121,7 +121,7 @@ class Record:
         """Whether the results are there, unchanged, and were made from these inputs by these options and code."""
         with suppress(InputError, OSError, KeyError):
             saved = read_json(self._path)
-            same = all(saved[key] == value for key, value in self._cause.items())
+            same = "ChangedInputs" not in saved and all(saved[key] == value for key, value in self._cause.items())
             return same and all(file_digest(self._output / name) == digest for name, digest in saved["Results"].items())
         return False
 
@@ -129,9 +129,18 @@ class Record:
         """Return the recorded results whose names have this ending."""
         return [self._output / name for name in read_json(self._path)["Results"] if name.endswith(ending)]
 
-    def outdated_spaces(self) -> list[str]:
-        """Return the spaces whose recorded maps were resampled from other results than the present ones."""
-        digests = {Path(name).name: digest for name, digest in read_json(self._path)["Results"].items()}
+    def note_changed_inputs(self) -> None:
+        """Note in the record, if there is one, how many of its inputs have changed. Its results then fail a check."""
+        with suppress(InputError, OSError, KeyError):
+            saved, now = read_json(self._path), self._cause
+            changed = sum(saved["Inputs"].get(name, digest) != digest for name, digest in now["Inputs"].items())
+            if changed := changed + (saved["Metadata"] != now["Metadata"]):
+                self._write(saved | {"ChangedInputs": changed})
+
+    def outdated_spaces(self, *steps: "Record") -> list[str]:
+        """Return the spaces whose maps were resampled from other results than these, or than those of ``steps``."""
+        results = (read_json(each._path)["Results"] for each in (self, *steps))
+        digests = {Path(name).name: digest for each in results for name, digest in each.items()}
         records = map(read_json, sorted(self._path.parent.glob(f"{glob.escape(self.name)}_space-*.json")))
         return [
             record["Pipeline"].partition("_")[2]
@@ -150,20 +159,24 @@ class Record:
         cause, results = self._cause, list[Path]()
         yield results
         digests = {path.relative_to(self._output).as_posix(): file_digest(path) for path in results}
+        self._write(cause | {"Results": digests})
+
+    def _write(self, record: Mapping[str, Any]) -> None:
         with staged_files() as staging:
-            staging.path_for(self._path).write_text(json.dumps(cause | {"Results": digests}, indent=2) + "\n")
+            staging.path_for(self._path).write_text(json.dumps(record, indent=2) + "\n")
 
 
 def failed_checks(output: Path, record: Mapping[str, Any]) -> list[Verdict]:
     """Return the verdicts of the checks that a finished job has failed. Each of its sidecars has them all."""
+    outdated = [Verdict(OUTDATED, record["ChangedInputs"])] if "ChangedInputs" in record else []
     for name in record["Results"]:
         if name.endswith(".json"):
             with suppress(InputError):
                 sidecar = read_json(output / name)
                 if "Pipeline" in sidecar and "Checks" not in sidecar:
-                    return [Verdict(UNCHECKED, 0)]
-                return [verdict for verdict in recorded_verdicts(sidecar) if verdict.failed]
-    return []
+                    return [*outdated, Verdict(UNCHECKED, 0)]
+                return [*outdated, *(verdict for verdict in recorded_verdicts(sidecar) if verdict.failed)]
+    return outdated
 
 
 def read_records(output: Path, participant: str) -> list[Mapping[str, Any]]:

@@ -170,7 +170,9 @@ class _Results:
         if status is None:
             warn(f"{record['Scan']} ({record['Pipeline']}) is left out, as its status image is. Run it again.")
             return
-        inside = status.read() != Status.OUTSIDE_MASK
+        codes = status.read()
+        # A spectrum that has not converged keeps its numbers. Other failures are NaN, each in its own fit's maps.
+        inside = codes == Status.FITTED if record["Pipeline"] == "spectrum" else codes != Status.OUTSIDE_MASK
         step = self._alignment_record(record)
         failures = failed_checks(self.output, record) + (failed_checks(self.output, step) if step else [])
         regions = {"mask": positions_of(inside)}

@@ -4,7 +4,7 @@ import logging
 import warnings
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from mri_pipelines.bids.anatomy import anatomy_for, find_anatomies
@@ -76,6 +76,8 @@ class Study:
         names = describe_all(PIPELINE_OPTIONS[job.pipeline])
         with naming_flags({name: flag_of(name, job.pipeline) for name in names}), collect_warnings() as notes:
             outcome = self._attempt(job, earlier, dry=dry)
+            if outcome.is_fault and not (dry or job.fault):
+                Record(self.output, job, {}).note_changed_inputs()
             return Outcome(job, outcome.state, as_flags(outcome.detail), tuple(map(as_flags, notes)))
 
     def _attempt(self, job: Job, earlier: Sequence[Outcome], *, dry: bool) -> Outcome:
@@ -85,7 +87,8 @@ class Study:
         try:
             if self.register:
                 with warnings.catch_warnings(record=True):  # the plan that is run will repeat them
-                    self._plan(job)
+                    # Its mask may be the T1w image's, which the alignment has yet to bring to the scan.
+                    self._plan(replace(job, scan=replace(job.scan, mask=None)))
                 accepted = True
                 return self._fit_registered(job, dry=dry)
             plan = self._plan(job)
@@ -104,7 +107,9 @@ class Study:
             return Outcome(job, "failed", f"{type(error).__name__}: {error}")
 
     def _fit(self, job: Job, plan: Plan, *, dry: bool) -> tuple[State, Record]:
-        record = Record(self.output, job, _with_defaults(job.pipeline, self._settings_of(job)))
+        # Beside the scan's files, a plan reads those that options name, such as a spectrum's components.
+        inputs = [Path(path) for path in plan.destination.inputs]
+        record = Record(self.output, job, _with_defaults(job.pipeline, self._settings_of(job)), inputs=inputs)
         if record.holds():
             return "up to date", record
         if dry:
@@ -173,8 +178,11 @@ class Study:
 def _outcome(job: Job, plan: Plan, state: State, records: Sequence[Record]) -> Outcome:
     if state == "planned":
         return Outcome(job, state, "; ".join([_inputs_of(job), *plan.destination.notes]))
-    for space in records[0].outdated_spaces():
-        warn(f"The maps of {job.prefix} in {space} are of an earlier fit. Name that in --output-spaces to renew them.")
+    for space in records[0].outdated_spaces(*records[1:]):
+        warn(
+            f"The maps of {job.prefix} in {space} are of an earlier fit or alignment. "
+            "Name that space in --output-spaces to renew them."
+        )
     failures = [name for record in records for name in record.failed_checks()]
     return Outcome(job, state, f"failed checks: {', '.join(failures)}" if failures else "")
 

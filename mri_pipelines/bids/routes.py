@@ -106,9 +106,12 @@ class Routes:
 
     def _is_anatomical(self, file: BidsFile, grid: Grid) -> bool:
         """Whether labels surely belong to another image than the scan, even if they have its grid."""
-        if file.entities.keys() & {"space", "tpl"} and space_of(file) != self._scan.entities.get("space"):
-            return True
-        if file.path.parent.name == "dwi" or space_of(file) not in NATIVE_SPACES:
+        space = space_of(file)
+        if file.entities.keys() & {"space", "tpl"} and space != self._scan.entities.get("space"):
+            # A space that nothing else knows may be the maker's word for the scan's own.
+            is_warped_to = any(anatomy.transform(space, anatomy.space) for anatomy in self._anatomies)
+            return space in NATIVE_SPACES or "tpl" in file.entities or is_warped_to
+        if file.path.parent.name == "dwi" or space not in NATIVE_SPACES:
             return False
         return any(anatomy.has_grid(grid) for anatomy in self._anatomies)
 

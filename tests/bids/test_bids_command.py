@@ -48,6 +48,29 @@ def test_a_rerun_redoes_only_what_changed(study, tmp_path, capsys):
     assert "sub-01_ses-1 t2: done" in capsys.readouterr().err
 
 
+def test_the_old_maps_of_a_scan_that_has_changed_and_is_refused_fail_a_check(study, tmp_path):
+    raw, out = (shutil.copytree(study / name, tmp_path / name) for name in ("raw", "out"))
+    (raw / "sub-01/ses-1/anat/sub-01_ses-1_echo-2_MESE.json").write_text('{"EchoTime": 0.01}')
+    assert run("bids", raw, out, "participant", "--participant-label", "01", "--t2-reg", "chi2", *QUICK) == 2
+    assert run("bids", raw, out, "group") == 0
+    table = csv.DictReader((out / "group_summary.tsv").read_text().splitlines(), delimiter="\t")
+    assert {row["participant_id"] for row in table if "results-outdated" in row["failed_checks"]} == {"sub-01"}
+
+
+def test_another_components_file_of_the_same_name_is_noticed(tmp_path):
+    times = [0.05, 0.15, 0.4, 0.8, 1.5, 3.0]
+    for number, time in enumerate(times, 1):
+        values = np.full((3, 3, 1), 100 * (1 - 2 * np.exp(-time)))
+        save(tmp_path / f"raw/sub-01/anat/sub-01_inv-{number}_IRT1.nii", values, InversionTime=time)
+    words = ("bids", tmp_path / "raw", tmp_path / "out", "participant", *QUICK)
+    for name in ("first", "second"):
+        made = ("bids", tmp_path / "raw", tmp_path / name, "participant", *QUICK)
+        assert run(*made, "--spectrum-component", f"{name}:T1=0.5..2s") == 0
+        shutil.copy(next((tmp_path / name).rglob("*components_spectrum.mat")), tmp_path / "components.mat")
+        assert run(*words, "--spectrum-component-masks", tmp_path / "components.mat") == 0
+        assert list((tmp_path / "out").rglob(f"*label-{name}_param-fraction*"))
+
+
 def test_two_participants_at_once_from_the_saved_options(study, tmp_path):
     words = ("bids", study / "raw", tmp_path, "participant", "--config", study / "out/sub-01/log/options.toml")
     for process in [start(*words, "--participant-label", label) for label in ("01", "02")]:

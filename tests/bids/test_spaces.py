@@ -209,6 +209,33 @@ def test_a_rerun_redoes_only_what_changed(study, copy, capsys):
     assert "aligning" not in (log := capsys.readouterr().err) and "space-T1w are of an earlier fit" in log
 
 
+def test_a_new_alignment_under_the_same_fit_outdates_the_maps_in_other_spaces(copy, capsys):
+    words = ("bids", "raw", "out", "participant", "--derivatives", "prep", *OPTIONS, "--participant-label", "01")
+    (copy / f"{ANAT}_desc-brain_mask.nii").unlink()
+    assert run(*words, "--auto-mask", "--output-spaces", "T1w") == 0
+    t1w = nb.load(copy / f"{ANAT}_desc-preproc_T1w.nii", mmap=False)
+    save(copy / f"{ANAT}_desc-preproc_T1w.nii", np.roll(t1w.get_fdata(), 1, axis=0), t1w.affine)
+    capsys.readouterr()
+    assert run(*words, "--auto-mask", "--register") == 0
+    assert "running" not in (log := capsys.readouterr().err) and "space-T1w are of an earlier fit or alignment" in log
+
+
+def test_the_t1w_image_s_mask_may_lie_in_another_dataset(study, copy):
+    (copy / "masks/sub-01/anat").mkdir(parents=True)
+    (copy / f"{ANAT}_desc-brain_mask.nii").rename(copy / "masks/sub-01/anat/sub-01_desc-brain_mask.nii")
+    shutil.copy(copy / f"{ANAT}_desc-preproc_T1w.nii", copy / "raw/sub-01/anat/sub-01_T1w.nii")
+    words = ("bids", "raw", "new", "participant", "--derivatives", "masks", *OPTIONS, "--participant-label", "01")
+    assert run(*words, "--register") == 0
+    masks = (load(folder / "sub-01/anat", "sub-01_desc-brain_mask.nii.gz") for folder in (copy / "new", study / "out"))
+    np.testing.assert_array_equal(*masks)
+
+
+def test_labels_on_the_scan_s_grid_may_have_a_space_of_any_name(copy):
+    save(copy / "own/sub-01/anat/sub-01_space-orig_dseg.nii", np.full(SHAPE, 7), AFFINE)
+    assert run("bids", "raw", "out", "group", "--labels", "own", "--participant-label", "01") == 0
+    assert "7" in {row["region"] for row in table(copy / "out/group_summary.tsv")}
+
+
 def test_the_group_does_not_trust_a_changed_transform(copy, capsys):
     write_matrix(f"{SCAN}_from-MESE_to-T1w_mode-image_xfm.txt", np.eye(4))
     assert run("bids", "raw", "out", "group", "--participant-label", "01", "--labels", "prep") == 2

@@ -7,9 +7,11 @@ from mri_pipelines.errors import InputError, collect_warnings, warn
 from mri_pipelines.io.acquisition.echoes import EchoTrain, read_echo_train
 from mri_pipelines.io.acquisition.pulses import read_stated_pulses
 from mri_pipelines.io.acquisition.scan import Scan
+from mri_pipelines.io.acquisition.tables import XPS_ENDING
 from mri_pipelines.io.images.b1 import read_flip_angles
 from mri_pipelines.io.images.grid import Grid
 from mri_pipelines.io.images.series import Series
+from mri_pipelines.io.paths import found_beside
 from mri_pipelines.io.results.derivatives import Destination
 from mri_pipelines.options import Options, Settings, check_settings, describe, describe_all
 from mri_pipelines.t2.echo_model.options import LEAST_ECHOES, EchoTrainOptions, fixed_angle
@@ -38,7 +40,7 @@ def plan_t2(scan: Scan, settings: Settings, destination: Destination, *, chunks:
         _check_b1(scan, train.series.grid, EchoTrainOptions.from_settings(settings | facts), options)
         check_preprocessing(train.series, options)
         size = measure_scan(train.series, scan.mask, options, mask_volume=0)
-    destination = record(destination, scan.files, notes)
+    destination = record(destination, [*scan.files, *filter(None, [found_beside(scan.images[0], XPS_ENDING)])], notes)
     if settings.get("te") is None:
         destination = dataclasses.replace(destination, inferred=("te",))
     # The saved options must suit other scans, so they keep what was given, and not what this scan made of it.
