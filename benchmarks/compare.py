@@ -25,6 +25,7 @@ ROOT = Path(__file__).parents[1]
 #: The scan, and whether the kernel cache starts empty.
 COMMANDS = {
     "t2-command": ("t2", False),
+    "t2-command-unstated": ("t2-unstated", False),
     "dwi-command": ("dwi", False),
     "t2-first-run": ("t2", True),
     "dwi-first-run": ("dwi", True),
@@ -49,7 +50,10 @@ def write_scans(folder: Path) -> dict[str, list[str]]:
         return str(folder / f"{name}.nii.gz")
 
     echoes, head = t2_scan()
-    lines = {"t2": ["t2", save("echoes", echoes), "--mask", save("head", head), "--te", "0.007"]}
+    # A scan that does not say that it is 3D is also tested for a slice profile.
+    (folder / "t2.json").write_text('{"MRAcquisitionType": "3D"}')
+    words = ["--mask", save("head", head), "--te", "0.007"]
+    lines = {name: ["t2", save(name, echoes), *words] for name in ("t2", "t2-unstated")}
     dwi, xps, mask = diffusion_scan(SCANS[0])
     copies = (5, 5, round(_LARGE_VOXELS / mask.sum() / 25))
     for name, tiles in (("dwi", (1, 1, 1)), (LARGE, copies)):

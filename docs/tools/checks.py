@@ -15,8 +15,7 @@ _HEADINGS = {
     **dict.fromkeys(("dti", "hydi", "misfit", "amura", "qti"), "Diffusion models"),
     "spectrum": "Spectra",
     **dict.fromkeys(("denoise", "alignment"), "Denoising and alignment"),
-    "release": "Results of release 0.1",
-    "results": "Results of release 0.1",
+    **dict.fromkeys(("release", "results"), "Earlier results in a study's folder"),
     "MODEL": "Checks that several models share",
 }
 

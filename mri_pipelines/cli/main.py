@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import importlib
 import logging
+import mmap
 import sys
 import warnings
 from collections.abc import Sequence
@@ -89,13 +90,17 @@ class _Console(logging.StreamHandler[TextIO]):
 
 
 class _OnceEach(logging.Filter):
-    """Drops a warning that was already shown: several steps may open the same file."""
+    """Drops a warning that was already shown, as several steps may open one file, and repeated notes of compiling."""
 
     def __init__(self) -> None:
         super().__init__()
         self._shown: set[str] = set()
+        self._has_said_compiling = mmap.mmap(-1, 1)  # shared with the workers that are forked
 
     def filter(self, record: logging.LogRecord) -> bool:
+        if record.getMessage().startswith("Compiling kernels"):
+            is_first, self._has_said_compiling[0] = not self._has_said_compiling[0], 1
+            return is_first
         repeated = record.levelno == logging.WARNING and record.getMessage() in self._shown
         self._shown.add(record.getMessage())
         return not repeated

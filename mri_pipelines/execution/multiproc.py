@@ -19,6 +19,7 @@ from nipype.pipeline.plugins import multiproc
 
 from mri_pipelines.errors import InputWarning, RunError
 from mri_pipelines.grants import available_cpus, schedulable_cpus
+from mri_pipelines.interfaces.report import ReportInterface
 from mri_pipelines.signals import STOP_SIGNALS, signals_held, stopping_on_signals
 
 NIPYPE_LOGGERS = ("nipype.workflow", "nipype.interface", "nipype.utils")
@@ -57,20 +58,28 @@ class MultiProcPlugin(multiproc.MultiProcPlugin):
         workers = min(self.processors, max(available_cpus(), _LEAST_WORKERS))
         levels = {name: logging.getLogger(name).level for name in NIPYPE_LOGGERS}
         context = multiprocessing.get_context(self._start_method)
-        self.pool = ProcessPoolExecutor(workers, context, _start_worker, (levels,))
+        self._workers, self._drawer = (
+            ProcessPoolExecutor(count, context, _start_worker, (levels,)) for count in (workers, 1)
+        )
         gc.freeze()  # Nipype collects garbage before each submission, which over all loaded modules is slow
         with stopping_on_signals():
             try:
-                if workers > 1:  # a spare worker compiles or loads kernels while the first steps read the scan
-                    for node in filter(lambda node: hasattr(node.interface, "_rehearse"), graph):
-                        self.pool.submit(node.interface._rehearse)
+                # Spare CPUs load or compile what later steps need, while the first steps read the scan.
+                for node in graph if self.processors > 1 else ():
+                    if hasattr(node.interface, "_rehearse"):
+                        self._pool_of(node).submit(node.interface._rehearse)
                 super().run(graph, config, updatehash)
             finally:
                 with signals_held():
                     gc.unfreeze()
-                    for worker in (self.pool._processes or {}).values():
-                        worker.kill()
-                    self.pool.shutdown(cancel_futures=True)
+                    for pool in (self._workers, self._drawer):
+                        for worker in (pool._processes or {}).values():
+                            worker.kill()
+                        pool.shutdown(cancel_futures=True)
+
+    def _pool_of(self, node: Any) -> ProcessPoolExecutor:
+        """Reports have a worker of their own, so that it is the one that has loaded matplotlib."""
+        return self._drawer if self.processors > 1 and isinstance(node.interface, ReportInterface) else self._workers
 
     def _check_resources(self, running_tasks: Sequence[tuple[int, int]]) -> tuple[float, int, int]:
         """Return the free memory, CPUs and GPUs, with room for one step more than the CPUs would allow.
@@ -93,6 +102,7 @@ class MultiProcPlugin(multiproc.MultiProcPlugin):
             wait([self._task_obj[taskid] for taskid, _ in self.pending_tasks], return_when=FIRST_COMPLETED)
 
     def _submit_job(self, node: Any, updatehash: bool = False) -> int:
+        self.pool = self._pool_of(node)
         try:
             return int(super()._submit_job(node, updatehash))
         except BrokenProcessPool as error:

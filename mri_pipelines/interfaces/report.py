@@ -47,6 +47,13 @@ class ReportInterface(Interface):
     def _report(self) -> "Report":
         raise NotImplementedError
 
+    def _rehearse(self) -> None:
+        """Load matplotlib and its fonts, which takes as long as drawing a report's plots."""
+        from mri_pipelines.reports.figures import plot_grid
+        from mri_pipelines.reports.page import Picture
+
+        Picture.of(plot_grid(height=1.0, fitted=False)[0], "")
+
     def _run(self) -> None:
         from mri_pipelines.reports.page import write_report
 

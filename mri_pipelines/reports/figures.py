@@ -16,9 +16,17 @@ def plain(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def plot_grid(rows: int = 1, columns: int = 1, *, height: float = 3.6, wide: bool = False, **layout: Any) -> Any:
-    """Return a figure, ``height`` inches tall, and its (rows, columns) array of axes."""
-    figure = Figure(figsize=(_WIDE_INCHES if wide else _NARROW_INCHES, height), layout="constrained")
+def plot_grid(
+    rows: int = 1, columns: int = 1, *, height: float = 3.6, wide: bool = False, fitted: bool = True, **layout: Any
+) -> Any:
+    """Return a figure, ``height`` inches tall, and its (rows, columns) array of axes.
+
+    Unless ``fitted``, its margins are fixed. That suffices for plain labels and titles, and halves the time to draw.
+    """
+    width = _WIDE_INCHES if wide else _NARROW_INCHES
+    figure = Figure(figsize=(width, height), layout="constrained" if fitted else "none")
+    if not fitted:
+        figure.subplots_adjust(0.8 / width, 0.55 / height, 1 - 0.15 / width, 1 - 0.3 / height, wspace=0.08, hspace=0.08)
     axes = figure.subplots(rows, columns, squeeze=False, **layout)
     for plot in axes.flat:
         plot.spines[["top", "right"]].set_visible(False)

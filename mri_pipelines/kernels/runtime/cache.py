@@ -26,6 +26,7 @@ import numba
 import numpy as np
 from numba.core import compiler, serialize
 from numba.core.caching import NullCache
+from numba.core.runtime import rtsys
 
 from mri_pipelines import kernels
 
@@ -83,7 +84,8 @@ class KernelCache(NullCache):
     def _read(self, sig: Any, target_context: Any) -> Any:
         for folder in filter(None, (cache_folder(), _PRECOMPILED)):
             with contextlib.suppress(*_UNUSABLE):
-                target_context.refresh()
+                # Numba would first load all that it needs to compile, which takes a third of a second.
+                rtsys.initialize(target_context)
                 name = self._file_name(sig, target_context.codegen())
                 stored = (folder / name).read_bytes()
                 checksum, payload = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]

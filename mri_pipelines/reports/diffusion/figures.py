@@ -23,7 +23,7 @@ _GLYPH_RINGS, _GLYPH_SECTORS = 12, 28
 
 def scheme_figure(b: NDArray[np.float64], scheme: Scheme, shapes: Mapping[str, NDArray[np.int64]]) -> Figure:
     """Draw each volume's b, and the directions on an equal-area map of the hemisphere. Each shape has its marker."""
-    figure, ((series, sphere),) = plot_grid(1, 2, wide=True, height=3.3, width_ratios=(2.2, 1))
+    figure, ((series, sphere),) = plot_grid(1, 2, wide=True, height=3.3, fitted=False, width_ratios=(2.2, 1))
     style = {"cmap": "plasma", "vmin": 0, "vmax": 1.15 * b.max(), "s": 14}
     unweighted = np.setdiff1d(np.arange(len(b)), scheme.weighted)
     series.scatter(unweighted + 1, b[unweighted], c=b[unweighted], **style)

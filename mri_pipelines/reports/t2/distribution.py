@@ -121,7 +121,7 @@ def _mean_distribution(
 ) -> Picture:
     tissue, times = scan.tissue, 1000 * np.array(distribution.metadata["T2Times"])
     weights = np.where(tissue, 100 / max(tissue.sum(), 1) / np.where(tissue, scan.maps["density"], 1), 0)
-    figure, ((plot,),) = plot_grid(wide=True, height=3.2)
+    figure, ((plot,),) = plot_grid(wide=True, height=3.2, fitted=False)
     plot.semilogx(times, distribution.weighted_sums(weights), "k.-")
     for (name, window), colour in zip(windows.items(), (COLOURS[1], COLOURS[0]), strict=False):
         low, high = np.clip(np.multiply(1000, window), times[0], times[-1])
@@ -140,7 +140,9 @@ def _example_fits(scan: FittedScan, distribution: ChunkedImage, options: T2MapOp
     if not voxels:
         return []
     times = 1000 * np.array(distribution.metadata["EchoTimes"])
-    figure, axes = plot_grid(2, len(voxels), wide=True, height=4.2, sharex=True, sharey="row", height_ratios=(2.5, 1))
+    figure, axes = plot_grid(
+        2, len(voxels), wide=True, height=4.2, fitted=False, sharex=True, sharey="row", height_ratios=(2.5, 1)
+    )
     for voxel, (top, bottom) in zip(voxels, axes.T, strict=True):
         signal = scan.echoes.voxel(voxel)
         basis = np.abs(signed_basis(len(signal), float(scan.maps["flip_angle"][voxel]), options.t2_times, options))

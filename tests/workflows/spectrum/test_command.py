@@ -161,7 +161,7 @@ def test_denoising_lowers_the_error_and_fails_no_check(tmp_path, capsys):
         errors.append(np.nanstd(fractions(out)[..., 0] - phantom.fractions[..., 2]))
     assert errors[1] < errors[0] and not capsys.readouterr().err
     assert np.median(load(out, "*sigma_spectrummap.nii.gz")[phantom.mask]) == pytest.approx(1 / 30, rel=0.2)
-    assert "Marchenko–Pastur PCA [3]" in next(out.glob("*.html")).read_text()
+    assert "Marchenko–Pastur PCA (MP-PCA) [3]" in next(out.glob("*.html")).read_text()
 
 
 @pytest.fixture

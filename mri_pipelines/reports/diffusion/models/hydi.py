@@ -60,7 +60,7 @@ def _propagator_figure(
     nodes = lattice_nodes(lattice)
     _, y, z = nodes[in_plane := nodes[:, 0] == 0].T
     reaches = [1000 * np.divide([across, along], bandwidths.voxel(voxel)[1:]) for voxel in voxels]
-    figure, (axes,) = plot_grid(1, len(voxels), wide=True, height=3.2, sharex=True, sharey=True)
+    figure, (axes,) = plot_grid(1, len(voxels), wide=True, height=3.2, fitted=False, sharex=True, sharey=True)
     for plot, voxel, (height, width), title in zip(axes, voxels, reaches, titles, strict=True):
         section = np.zeros((2 * across + 1, 2 * along + 1))
         section[across + y, along + z] = section[across - y, along - z] = eap.voxel(voxel)[in_plane]
