@@ -26,7 +26,7 @@ from mri_pipelines.io.images.nifti import write_nifti
 #: Each scan's shape, and how many of its voxels are fitted; None for all of the phantom's.
 SCANS = {
     "echoes": ((240, 240, 113), 1_400_000),
-    "slab": ((240, 240, 24), None),
+    "slab": ((192, 192, 12), None),
     "shells": ((145, 174, 145), 700_000),
     "shapes": ((145, 174, 145), 700_000),
     "cord": ((128, 128, 20), None),
@@ -34,8 +34,8 @@ SCANS = {
 #: Each case's scan and flags.
 CASES = {
     "t2": ("echoes", ""),
-    "t2-options": ("echoes", "--denoise --posterior --spatial --single-t2"),
-    "t2-slab": ("slab", "--auto-mask --degibbs --slice-profile estimate"),
+    "t2-options": ("echoes", "--denoise --posterior --single-t2"),
+    "t2-slab": ("slab", "--auto-mask --degibbs --slice-profile estimate --spatial"),
     "dwi": ("shells", ""),
     "dwi-options": ("shells", "--denoise --models amura --amura-shell 3000"),
     "dwi-btensor": ("shapes", "--models qti gamma"),
