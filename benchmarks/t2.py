@@ -11,8 +11,8 @@ from scipy.optimize import nnls
 from benchmarks.yard import Cost, print_costs, reference_folder, yards
 from mri_pipelines import t2
 
-#: Estimated from DECAES's published times for whole brains; it was not run.
-_DECAES = 3.5
+#: Estimated from DECAES 0.7's published times for whole brains; it was not run.
+_DECAES = 1.6
 
 
 def decays() -> tuple[NDArray[Any], str]:
