@@ -124,7 +124,7 @@ def connect_mask(
     ``inputnode`` has ``in_files`` and ``mask_file``. A mask is made from the mean of ``volumes``.
     """
     if options.auto_mask:
-        mask = resources.reader(BrainMask(volumes=list(volumes)), "brain_mask", grid_bytes=70, light=False)
+        mask = resources.reader(BrainMask(volumes=list(volumes)), "brain_mask", grid_bytes=70)
         workflow.connect(inputnode, "in_files", mask, "in_files")
         return (mask, "mask_file"), [(mask, "mask_file")]
     if options.resample_mask or options.mask_by_index:
