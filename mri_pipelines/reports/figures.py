@@ -24,7 +24,7 @@ def plot_grid(
     Unless ``fitted``, its margins are fixed. That suffices for plain labels and titles, and halves the time to draw.
     """
     width = _WIDE_INCHES if wide else _NARROW_INCHES
-    figure = Figure(figsize=(width, height), layout="constrained" if fitted else "none")
+    figure = Figure(figsize=(width, height), layout="constrained" if fitted else None)
     if not fitted:
         figure.subplots_adjust(0.8 / width, 0.55 / height, 1 - 0.15 / width, 1 - 0.3 / height, wspace=0.08, hspace=0.08)
     axes = figure.subplots(rows, columns, squeeze=False, **layout)
