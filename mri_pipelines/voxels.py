@@ -86,9 +86,9 @@ def checked_mask(mask: ArrayLike | None, shape: tuple[int, ...]) -> NDArray[np.b
     return np.asarray((values != 0) & (values == values))
 
 
-def brighter_values(values: NDArray[Any]) -> NDArray[Any]:
-    """Return those of some finite values that are at least their mean: never none, though a mean can round up."""
-    return values[values >= min(values.mean(), values.max())]
+def slice_axis(shape: tuple[int, ...]) -> int:
+    """Return the axis across an image's slices: the third, unless the image is one slice along another."""
+    return next((axis for axis in (2, 1, 0) if shape[axis] == 1), 2)
 
 
 def map_voxels(

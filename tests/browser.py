@@ -22,7 +22,7 @@ def opened(chromium, path, *, scripts=True):
         browser.close()
 
 
-def open_page(chromium, path, profile=None):
+def open_page(chromium, path):
     """Return the document as the browser built it, and all that it said."""
     with opened(chromium, path) as (page, said):
         return page.content(), said

@@ -61,7 +61,8 @@ class SplitVoxels(Interface):
         self._results["out_files"] = list(map(str, chunks))
         self._results["layout_file"] = str(self._folder / "layout.nii")
         self._judge(ChunkedImage(layout, chunks))
-        layout.metadata = {key: self._metadata()[key] for key in ("Warnings", "Checks")}
+        judged = self._metadata()
+        layout.metadata = {key: judged[key] for key in ("Warnings", "Checks")}
         layout.save(self._results["layout_file"])
 
     def _judge(self, scan: ChunkedImage) -> None:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from mri_pipelines.errors import InputError
+from mri_pipelines.voxels import slice_axis
 
 _NEIGHBOURS = 3  # on each side, over which oscillation is measured
 _LEAST_WIDTH = 2 * (_NEIGHBOURS + 1)
@@ -18,9 +19,9 @@ _LEAST_WIDTH = 2 * (_NEIGHBOURS + 1)
 _SHIFTS = sorted((step / 40 for step in range(-20, 21)), key=abs)
 
 
-def slice_axis_of(shape: tuple[int, ...]) -> int:
-    """Return the axis across the slices: the third, unless the image is one slice along another. Refuse tiny ones."""
-    axis = next((axis for axis in (2, 1, 0) if shape[axis] == 1), 2)
+def checked_slice_axis(shape: tuple[int, ...]) -> int:
+    """Return the axis across the slices, and refuse slices that are too narrow."""
+    axis = slice_axis(shape)
     if min(np.delete(shape, axis)) < _LEAST_WIDTH:
         raise InputError(
             f"Ringing cannot be removed from slices of {' × '.join(map(str, np.delete(shape, axis)))} voxels: they "
@@ -36,7 +37,7 @@ def without_ringing(volume: NDArray[Any]) -> NDArray[Any]:
     """
     is_measured = np.isfinite(volume) & (volume != 0)
     cleaned = np.where(is_measured, volume, 0).astype(np.result_type(volume, np.float32))
-    for image in np.moveaxis(cleaned, slice_axis_of(volume.shape), 0):
+    for image in np.moveaxis(cleaned, checked_slice_axis(volume.shape), 0):
         image[:] = _clean_slice(image)
     return np.where(is_measured, cleaned, volume)
 

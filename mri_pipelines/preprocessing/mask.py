@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 from scipy.spatial import ConvexHull, QhullError
 
-from mri_pipelines.voxels import brighter_values
+from mri_pipelines.voxels import slice_axis
 
 Volume = NDArray[np.float64]
 Mask = NDArray[np.bool_]
@@ -89,12 +89,17 @@ def _threshold(values: Volume) -> float:
     from dipy.segment.threshold import otsu
 
     # Unclipped, bright fluid or fat draws the threshold up into the tissue.
-    clipped = np.minimum(values, np.percentile(brighter_values(values), 75))
+    clipped = np.minimum(values, np.percentile(_brighter_values(values), 75))
     if np.ptp(clipped) <= 1e-6 * clipped.max():
         return float(clipped.max() / 2)
     # Where no value lies between the two classes, Otsu's own threshold touches the darker one.
     bright = clipped > otsu(clipped)
     return float(clipped[bright].mean() + clipped[~bright].mean()) / 2
+
+
+def _brighter_values(values: Volume) -> Volume:
+    """Return those of some finite values that are at least their mean: never none, though a mean can round up."""
+    return values[values >= min(values.mean(), values.max())]
 
 
 def _air_level(values: Volume, tissue: Mask) -> float:
@@ -111,8 +116,8 @@ def _air_level(values: Volume, tissue: Mask) -> float:
 def _with_dark_tissue(bright: Mask, dark: Mask) -> Mask:
     """In each slice, add the ``dark`` voxels that lie among the ``bright`` ones or in bulk beside them; fill holes."""
     mask = bright.copy()
-    slice_axis = next((axis for axis in (2, 1, 0) if mask.shape[axis] == 1), 2)
-    for plane, candidates in zip(np.moveaxis(mask, slice_axis, 0), np.moveaxis(dark, slice_axis, 0), strict=True):
+    axis = slice_axis(mask.shape)
+    for plane, candidates in zip(np.moveaxis(mask, axis, 0), np.moveaxis(dark, axis, 0), strict=True):
         points = np.argwhere(candidates & ~plane)
         bulk = ndimage.binary_opening(candidates & ~plane, np.ones((_LEAST_BULK, _LEAST_BULK)))
         plane[tuple(points[_within_outline(points, plane)].T)] = True

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from mri_pipelines.io.images.grid import Grid
+from mri_pipelines.voxels import slice_axis
 
 #: The letters at the left and right of a slice across each of the axes R, A and S: as seen from behind or above.
 SIDES = ("PA", "LR", "LR")
@@ -92,8 +93,7 @@ class Mosaic:
             for places, margin in zip(filled, margins, strict=True)
         )
         self.inside = upright[self.window]
-        thin = [axis for axis in (2, 1, 0) if grid.shape[axis] == 1]
-        self.slice_axis = int(self.orientation[thin[0] if thin else 2, 0])
+        self.slice_axis = int(self.orientation[slice_axis(grid.shape), 0])
         extents = self.voxel_sizes * self.inside.shape
         is_deep = extents[self.slice_axis] >= _LEAST_DEPTH * extents.max()
         self.is_volume = bool(is_deep and len(filled[self.slice_axis]) >= _LEAST_SLICES)

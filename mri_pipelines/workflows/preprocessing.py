@@ -29,9 +29,9 @@ def check_preprocessing(series: Series, options: PreprocessingOptions) -> None:
 
             patch_shape(series.grid.shape, series.n_volumes)
         if options.degibbs:
-            from mri_pipelines.preprocessing.gibbs import slice_axis_of
+            from mri_pipelines.preprocessing.gibbs import checked_slice_axis
 
-            slice_axis_of(series.grid.shape)
+            checked_slice_axis(series.grid.shape)
 
 
 def connect_preprocessing(

@@ -33,11 +33,11 @@ class Degibbs(Interface):
     output_spec = _DegibbsOutputSpec
 
     def _run(self) -> None:
-        from mri_pipelines.preprocessing.gibbs import slice_axis_of, without_ringing
+        from mri_pipelines.preprocessing.gibbs import checked_slice_axis, without_ringing
 
         series = Series([self._open(path) for path in self.inputs.in_files], self._given("volumes"))
         with blame(self.inputs.in_files[0]):
-            slice_axis_of(series.grid.shape)
+            checked_slice_axis(series.grid.shape)
         self._used_options["degibbs"] = True
         self._results["out_file"] = path = str(self._folder / "degibbsed.nii")
         writer = NiftiWriter(path, series.grid, series.n_volumes, dtype=series.dtype, metadata=self._metadata())
